@@ -1,0 +1,3 @@
+module github.com/interlock-net/interlock
+
+go 1.26
