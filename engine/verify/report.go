@@ -2,9 +2,8 @@ package verify
 
 import (
 	"net/netip"
-	"strings"
 
-	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/packet"
 )
 
@@ -29,6 +28,20 @@ const (
 	BlackHole   Kind = "black-hole"
 	Unreachable Kind = "unreachable"
 	Leak        Kind = "leak"
+	// Bypass is a path that misses a waypoint, or the node that must follow another.
+	Bypass  Kind = "bypass"
+	TooLong Kind = "too-long"
+	// WrongPath is a path that its policy's expression does not match.
+	WrongPath Kind = "path"
+	Temporal  Kind = "ltl"
+	// WrongHeader is a header that must not arrive and does, or must arrive and does not.
+	WrongHeader Kind = "header"
+	// NoSuchPath is the failure of a [policy.Exists].
+	NoSuchPath  Kind = "no-such-path"
+	TooFewPaths Kind = "too-few-paths"
+	Unbalanced  Kind = "unbalanced"
+	// Breach is the failure of a [policy.Invariant].
+	Breach Kind = "invariant"
 	// Unknown is the kind of every entry of [Report.Undecided].
 	Unknown Kind = "undecided"
 )
@@ -68,70 +81,5 @@ type Finding struct {
 	// Packet is one of the packets, as it starts, and Path is where it goes.
 	// Both are empty if a check ran out of budget.
 	Packet packet.Packet
-	Path   Path
+	Path   flow.Path
 }
-
-// Fate is how a path ends.
-type Fate string
-
-// The fates.
-const (
-	Delivered Fate = "delivered"
-	// Exited means that the packet left the network at an external port.
-	Exited  Fate = "exited"
-	Dropped Fate = "dropped"
-	NoRule  Fate = "no-rule"
-	// DeadPort means that the packet was sent to an unconnected or failed port.
-	DeadPort Fate = "dead-port"
-	Looped   Fate = "looped"
-	// Uncertain means that the packet met something that is not understood.
-	Uncertain Fate = "undecided"
-)
-
-// Path is the way that one packet, or one copy of it, goes. The last hop of a loop repeats an earlier one.
-type Path struct {
-	Hops []Hop
-	Fate Fate
-	// Reason is the fate as one clause.
-	Reason string
-}
-
-// Names returns the name of each node on the path.
-func (p Path) Names() []string {
-	names := make([]string, len(p.Hops))
-	for i, hop := range p.Hops {
-		names[i] = hop.Name
-	}
-	return names
-}
-
-func (p Path) String() string { return strings.Join(p.Names(), " -> ") }
-
-// Hop is a packet's visit to one node.
-type Hop struct {
-	Node    network.Node
-	Name    string
-	In, Out network.Port
-	// Packet is the header as it arrived.
-	Packet packet.Packet
-	// Steps has one entry for each table visited.
-	Steps []Step
-}
-
-// Step is what one table did to a packet.
-type Step struct {
-	Table network.Table
-	// Rule is nil if no rule matched. Text names it.
-	Rule *network.Rule
-	Text string
-}
-
-// Trace is every way that one packet can go.
-type Trace struct {
-	Paths []Path
-	// Truncated is set if there are more than [MaxTracePaths]. Paths still has one for each place where some path ends.
-	Truncated bool
-}
-
-// MaxTracePaths limits how many paths a [Trace] enumerates.
-const MaxTracePaths = 64

@@ -1,0 +1,4 @@
+package policy
+
+// Formula is a formula of linear temporal logic.
+type Formula struct{}

@@ -1,0 +1,4 @@
+package policy
+
+// Pattern is a path expression.
+type Pattern struct{}
