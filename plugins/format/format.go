@@ -98,7 +98,7 @@ func Load(path string, options Options) (*Document, error) {
 	if err != nil {
 		return nil, err
 	}
-	return read(files, options)
+	return Read(files, options)
 }
 
 // Parse is [Load] for a file or an archive in memory. The name is for errors.
@@ -107,10 +107,11 @@ func Parse(name string, data []byte, options Options) (*Document, error) {
 	if err != nil {
 		return nil, err
 	}
-	return read(files, options)
+	return Read(files, options)
 }
 
-func read(files *Files, options Options) (*Document, error) {
+// Read is [Load] for files that are already open.
+func Read(files *Files, options Options) (*Document, error) {
 	candidates := registered()
 	if options.Format != "" {
 		f, ok := candidates[strings.ToLower(options.Format)]

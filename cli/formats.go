@@ -1,0 +1,3 @@
+package cli
+
+// Each of these packages registers a format.
