@@ -1,4 +1,4 @@
-// Package recording reads recorded conversations with a real bmv2 switch, and the P4Info files they use.
+// Package recording reads and replays recorded conversations with a real bmv2 switch.
 package recording
 
 import (
