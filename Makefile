@@ -1,0 +1,40 @@
+GO ?= go
+GOLANGCI_LINT ?= golangci-lint
+PACKAGES ?= ./...
+# A pattern of benchmark names.
+BENCH ?= .
+
+# The race detector needs cgo and a C compiler.
+RACE ?= $(shell test "$$($(GO) env CGO_ENABLED)" = 1 && command -v $$($(GO) env CC) >/dev/null && echo -race)
+MODULES = $(dir $(shell find . -name go.mod -not -path '*/testdata/*'))
+
+# Tests run in their own folders, so a relative path would not do.
+ifdef INTERLOCK_TESTDATA
+override export INTERLOCK_TESTDATA := $(abspath $(INTERLOCK_TESTDATA))
+endif
+
+.PHONY: build demo test bench lint vet clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/interlock ./cmd/interlock
+
+demo: build
+	bin/interlock demo
+
+test:
+	$(GO) run ./internal/runtests $(RACE) -timeout 15m $(PACKAGES)
+
+# One package at a time, so that they do not disturb each other.
+bench:
+	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -benchtime 300ms -timeout 30m $(PACKAGES)
+
+lint: vet
+	@set -e; for module in $(MODULES); do \
+		echo "golangci-lint $$module"; (cd $$module && $(GOLANGCI_LINT) run --config '$(CURDIR)/.golangci.yml' ./...); \
+	done
+
+vet:
+	@set -e; for module in $(MODULES); do echo "go vet $$module"; $(GO) vet -C $$module ./...; done
+
+clean:
+	rm -rf bin
