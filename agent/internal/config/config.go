@@ -1,0 +1,196 @@
+// Package config reads the agent's configuration file, and the files that it names. See docs/agent.md.
+package config
+
+import (
+	"crypto/tls"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/interlock-net/interlock/internal/textfile"
+	"github.com/interlock-net/interlock/internal/yamlfile"
+	"github.com/interlock-net/interlock/p4/profile"
+)
+
+const version = 1
+
+// The defaults.
+const (
+	defaultDrain   = 50 * time.Millisecond
+	defaultWait    = 2 * time.Second
+	defaultTimeout = 10 * time.Second
+)
+
+// Config is a configuration that has been checked, as far as it can be without the network.
+type Config struct {
+	// Network, Policy and Failures are paths. The last two may be empty.
+	Network, Policy, Failures string
+	NoHairpin                 bool
+	Observe, PassUndecided    bool
+	Drain, MaxWait, Timeout   time.Duration
+	Endpoints                 []*Endpoint
+}
+
+// Endpoint is one P4Runtime server and the address at which the agent stands for it.
+type Endpoint struct {
+	Pos            textfile.Pos
+	Listen, Target string
+	// ListenTLS and TargetTLS are nil for plain text.
+	ListenTLS, TargetTLS *tls.Config
+	Devices              []Device
+
+	listenTLS listenTLSDoc
+	targetTLS targetTLSDoc
+}
+
+// Device is a guarded device.
+type Device struct {
+	Pos     textfile.Pos
+	Name    string
+	ID      uint64
+	Profile *profile.Profile
+	Ports   map[string]uint32
+}
+
+type document struct {
+	Version   int            `yaml:"version"`
+	Network   string         `yaml:"network,required"`
+	Policy    string         `yaml:"policy"`
+	Failures  string         `yaml:"failures"`
+	NoHairpin bool           `yaml:"no-hairpin"`
+	Mode      *yamlfile.Node `yaml:"mode"`
+	Undecided *yamlfile.Node `yaml:"undecided"`
+	Drain     time.Duration  `yaml:"drain"`
+	MaxWait   *time.Duration `yaml:"max-wait"`
+	Timeout   time.Duration  `yaml:"timeout"`
+	Devices   *yamlfile.Node `yaml:"devices,required"`
+}
+
+type deviceDoc struct {
+	Listen    *yamlfile.Node    `yaml:"listen,required"`
+	Target    *yamlfile.Node    `yaml:"target,required"`
+	DeviceID  uint64            `yaml:"device-id"`
+	Profile   *yamlfile.Node    `yaml:"profile,required"`
+	Ports     map[string]uint32 `yaml:"ports"`
+	ListenTLS *listenTLSDoc     `yaml:"listen-tls"`
+	TargetTLS *targetTLSDoc     `yaml:"target-tls"`
+}
+
+// Load reads a configuration file. The paths in it are relative to its folder.
+func Load(path string) (*Config, error) {
+	data, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, data)
+}
+
+// Parse reads the content of the configuration file at path.
+func Parse(path string, data []byte) (*Config, error) {
+	root, err := yamlfile.Parse(path, data)
+	if err != nil {
+		return nil, err
+	}
+	doc := document{Drain: defaultDrain, Timeout: defaultTimeout}
+	if err := root.Decode(&doc); err != nil {
+		return nil, err
+	}
+	if err := root.Version(version); err != nil {
+		return nil, err
+	}
+	r := reader{folder: filepath.Dir(path), profiles: map[string]*profile.Profile{}}
+	c := &Config{
+		Network: r.path(doc.Network), Policy: r.path(doc.Policy), Failures: r.path(doc.Failures),
+		NoHairpin: doc.NoHairpin, Drain: doc.Drain, MaxWait: defaultWait + 2*doc.Drain, Timeout: doc.Timeout,
+	}
+	if c.Network == "" {
+		return nil, root.Get("network").Errorf("the name of the network file is empty")
+	}
+	if doc.MaxWait != nil {
+		c.MaxWait = *doc.MaxWait
+	}
+	for key, d := range map[string]time.Duration{"drain": c.Drain, "timeout": c.Timeout} {
+		if d > time.Hour || key == "timeout" && d == 0 {
+			return nil, root.Get(key).Errorf("%s is %v, and must be positive and at most an hour", key, d)
+		}
+	}
+	if c.Observe, err = isSecond(doc.Mode, "mode", "enforce", "observe"); err != nil {
+		return nil, err
+	}
+	if c.PassUndecided, err = isSecond(doc.Undecided, "answer", "reject", "pass"); err != nil {
+		return nil, err
+	}
+	devices, err := doc.Devices.Entries()
+	if err != nil {
+		return nil, err
+	}
+	if len(devices) == 0 {
+		return nil, doc.Devices.Errorf("there is no device to guard")
+	}
+	for _, e := range devices {
+		if err := r.addDevice(c, e); err != nil {
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// isSecond reads one of two words, of which the first is the default.
+func isSecond(n *yamlfile.Node, what, first, second string) (bool, error) {
+	if n == nil {
+		return false, nil
+	}
+	choice, err := n.Choice(what, first, second)
+	return choice == 1, err
+}
+
+type reader struct {
+	folder   string
+	profiles map[string]*profile.Profile
+}
+
+func (r *reader) path(name string) string {
+	if name = strings.TrimSpace(name); name == "" || filepath.IsAbs(name) {
+		return name
+	}
+	return filepath.Join(r.folder, name)
+}
+
+func (r *reader) addDevice(c *Config, e yamlfile.Entry) (err error) {
+	if e.Value.Kind() == yamlfile.Null {
+		return e.Key.Errorf("device %s needs listen, target and profile", e.Name)
+	}
+	doc := deviceDoc{DeviceID: 1}
+	if err := e.Value.Decode(&doc); err != nil {
+		return err
+	}
+	device := Device{Pos: e.Key.Pos, Name: e.Name, ID: doc.DeviceID, Ports: doc.Ports}
+	if device.Profile, err = r.profile(doc.Profile); err != nil {
+		return err
+	}
+	endpoint := &Endpoint{Pos: doc.Listen.Pos, Devices: []Device{device}}
+	if endpoint.Listen, err = address(doc.Listen, 0); err != nil {
+		return err
+	}
+	if endpoint.Target, err = address(doc.Target, 1); err != nil {
+		return err
+	}
+	if err := r.secure(endpoint, doc.ListenTLS, doc.TargetTLS); err != nil {
+		return err
+	}
+	return c.add(endpoint)
+}
+
+// profile takes a name without a dot or a slash for that of a shipped profile.
+func (r *reader) profile(n *yamlfile.Node) (*profile.Profile, error) {
+	name, err := n.Text()
+	if name = strings.TrimSpace(name); err != nil || r.profiles[name] != nil {
+		return r.profiles[name], err
+	}
+	if strings.ContainsAny(name, `./\`) {
+		r.profiles[name], err = profile.Load(r.path(name))
+	} else if r.profiles[name], err = profile.Shipped(name); err != nil {
+		err = n.Unknown("profile", name, profile.ShippedNames())
+	}
+	return r.profiles[name], err
+}
