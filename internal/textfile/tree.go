@@ -215,6 +215,9 @@ func (u *unpacker) add(raw string, r io.Reader) error {
 	}
 	shown := u.tree.path + "/" + name
 	data, err := readAtMost(shown, r, MaxSize-u.size)
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return io.ErrUnexpectedEOF // the fault is the archive's, not this entry's
+	}
 	if err != nil {
 		return err
 	}

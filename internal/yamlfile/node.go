@@ -28,7 +28,9 @@ const (
 type Node struct {
 	textfile.Pos
 	kind Kind
-	text string
+	// merges marks YAML's "<<" key, as opposed to that text in quotes.
+	merges bool
+	text   string
 	// children holds a list's items, or a mapping's keys and values in turn.
 	children []*Node
 }

@@ -111,6 +111,8 @@ func parseYAML(name string, text []byte) (*yaml.Node, error) {
 	}
 }
 
+const quoted = yaml.SingleQuotedStyle | yaml.DoubleQuotedStyle
+
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
 // expansion is an anchored value, and what an alias of it costs.
@@ -169,7 +171,7 @@ func (c *converter) expand(alias *yaml.Node, at textfile.Pos, depth int) (*Node,
 func (c *converter) build(source *yaml.Node, at textfile.Pos, depth int) (*Node, error) {
 	c.size += 1 + len(source.Value)
 	c.deepest = max(c.deepest, depth)
-	n := &Node{Pos: at, text: source.Value, kind: Scalar, children: make([]*Node, len(source.Content))}
+	n := &Node{Pos: at, text: source.Value, kind: Scalar, merges: source.Value == "<<" && source.Style&quoted == 0, children: make([]*Node, len(source.Content))}
 	for i, child := range source.Content {
 		var err error
 		if n.children[i], err = c.convert(child, depth+1); err != nil {
@@ -195,7 +197,7 @@ func (c *converter) build(source *yaml.Node, at textfile.Pos, depth int) (*Node,
 // merge replaces YAML's "<<" key by the entries that it brings in. The mapping's own keys win.
 func (n *Node) merge() error {
 	for i := 0; i < len(n.children); i += 2 {
-		if n.children[i].text != "<<" {
+		if !n.children[i].merges {
 			continue
 		}
 		sources := n.children[i+1].OneOrMore()

@@ -152,7 +152,9 @@ func (r *reader) common(table network.Table, n *yamlfile.Node) (network.Rule, er
 		return rule, nil
 	}
 	if text, _ := arrival.Text(); text == "*" {
-		return rule, nil
+		if _, named := r.FindPort(r.Table(table).Device, text); !named {
+			return rule, nil
+		}
 	}
 	in, err := r.ports(r.Table(table).Device, arrival)
 	slices.Sort(in)

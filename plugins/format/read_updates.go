@@ -103,6 +103,9 @@ func (r *reader) ruleChanges(op network.Op, n, value *yamlfile.Node) ([]network.
 	if err != nil {
 		return nil, err
 	}
+	if value.Kind() == yamlfile.Null {
+		return nil, n.Errorf("%q has no value", opKeys[op]).WithFix("give the rule")
+	}
 	rules, err := r.rule(table, value, op != network.Delete)
 	changes := make([]network.Change, len(rules))
 	for i, rule := range rules {

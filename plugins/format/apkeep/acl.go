@@ -52,6 +52,12 @@ func (r *reader) entry(at textfile.Pos, words []string) (fib.Step, error) {
 		return fib.Step{}, err
 	}
 	key := filterKey{strings.ToLower(words[2]), matchyaml.Key(r.Fields, m)}
+	if router, ok := strings.CutSuffix(key.list, "_"+strings.ToLower(words[4])); ok && r.lists[key.list] == nil {
+		// A list may be attached nowhere, but a misspelt router must not pass for that.
+		if _, err := r.Device(at, router); err != nil {
+			return fib.Step{}, err
+		}
+	}
 	if r.filters[key] == nil {
 		r.filters[key] = &fib.Filter{Match: m, Where: r.lists[key.list]}
 	}

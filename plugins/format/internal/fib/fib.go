@@ -70,7 +70,11 @@ func (b *Builder) Lines(name string, read func(at textfile.Pos, words []string) 
 
 // Malformed returns the error for a line with the wrong number of words.
 func Malformed(at textfile.Pos, words []string, shape string) error {
-	return at.Errorf("%q has %d fields", strings.Join(words, " "), len(words)).WithFix("write %q", shape)
+	count := strconv.Itoa(len(words)) + " fields"
+	if len(words) == 1 {
+		count = "1 field"
+	}
+	return at.Errorf("%q has %s", strings.Join(words, " "), count).WithFix("write %q", shape)
 }
 
 // Keyword returns the index of a word among the known ones, in any letter case.
