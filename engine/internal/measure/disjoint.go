@@ -39,6 +39,12 @@ func DisjointPaths(g *flow.Graph, start *flow.Vertex, target []network.Node, eno
 	return newCircuit(g, start, target).count(nil, enough)
 }
 
+// DisjointBound is like [DisjointPaths], but its count is never too low, and may be too high.
+func DisjointBound(g *flow.Graph, start *flow.Vertex, target []network.Node, enough int) int {
+	_, bound := newCircuit(g, start, target).maxFlow(nil, enough)
+	return bound
+}
+
 func newCircuit(g *flow.Graph, start *flow.Vertex, target []network.Node) *circuit {
 	c := &circuit{leaving: make([][]int, 2), budget: searchBudget}
 	t := g.State().Topology()
