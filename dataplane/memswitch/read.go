@@ -12,6 +12,9 @@ import (
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
 
+// maxCopies keeps a huge weight from making a huge answer.
+const maxCopies = 256
+
 func (t *tables) read(filter *p4v1.Entity) ([]*p4v1.Entity, error) {
 	switch key := entry.KeyOf(filter); key.Kind {
 	case entry.KindTable, entry.KindDefault:
@@ -22,10 +25,16 @@ func (t *tables) read(filter *p4v1.Entity) ([]*p4v1.Entity, error) {
 			if t.oneShots[key.Parent] > 0 {
 				return nil, errMixedModes
 			}
-			return t.readByID(key)
+			if key.Kind == entry.KindMember && key.ID == 0 {
+				return t.memberCopies(key.Parent), nil
+			}
+			return t.byID(key), nil
 		})
 	case entry.KindMulticast, entry.KindClone:
-		return t.readByID(key)
+		if key.ID != 0 && t.get(key) == nil {
+			return nil, errMissing
+		}
+		return t.byID(key), nil
 	}
 	return t.readResource(filter)
 }
@@ -53,15 +62,31 @@ func unknownID(id uint32) error {
 	return status.Errorf(codes.InvalidArgument, "the P4Info has no such object with the id %d", id)
 }
 
-func (t *tables) readByID(key entry.Key) ([]*p4v1.Entity, error) {
-	switch found := t.get(key); {
-	case key.ID == 0:
-		return t.children(key.Kind, key.Parent), nil
-	case found == nil:
-		return nil, errMissing
-	default:
-		return []*p4v1.Entity{found}, nil
+// byID takes the id 0 for a wildcard.
+func (t *tables) byID(key entry.Key) []*p4v1.Entity {
+	if key.ID == 0 {
+		return t.children(key.Kind, key.Parent)
 	}
+	if found := t.get(key); found != nil {
+		return []*p4v1.Entity{found}
+	}
+	return nil
+}
+
+// memberCopies lists each member as many times as its greatest weight in any group: bmv2 makes weights from copies.
+func (t *tables) memberCopies(profile uint32) (copies []*p4v1.Entity) {
+	weights := map[uint32]int32{}
+	for _, group := range t.children(entry.KindGroup, profile) {
+		for _, m := range group.GetActionProfileGroup().GetMembers() {
+			weights[m.GetMemberId()] = max(weights[m.GetMemberId()], min(m.GetWeight(), maxCopies))
+		}
+	}
+	for _, member := range t.children(entry.KindMember, profile) {
+		for range max(1, weights[member.GetActionProfileMember().GetMemberId()]) {
+			copies = append(copies, member)
+		}
+	}
+	return copies
 }
 
 // readEntries ignores a filter's action, and its priority unless it has a match too.

@@ -2,6 +2,7 @@ package memswitch
 
 import (
 	"cmp"
+	"slices"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -25,7 +26,15 @@ func (t *tables) apply(u *p4v1.Update) error {
 	if group := u.GetEntity().GetActionProfileGroup(); group != nil && (op == p4v1.Update_INSERT || op == p4v1.Update_MODIFY) {
 		return t.writeGroup(op, group)
 	}
+	if key := entry.KeyOf(u.GetEntity()); key.Kind == entry.KindMulticast || key.Kind == entry.KindClone {
+		if err := t.checkReplicationID(op, key); err != nil {
+			return err
+		}
+	}
 	entity, err := t.program.Canonical(u)
+	if (err == nil || status.Code(err) == codes.Unimplemented) && op != p4v1.Update_DELETE && t.mixesModes(u.GetEntity().GetTableEntry()) {
+		return errMixedModes
+	}
 	if err != nil {
 		return err
 	}
@@ -42,12 +51,21 @@ func (t *tables) apply(u *p4v1.Update) error {
 		if op == p4v1.Update_DELETE && t.users[key] > 0 {
 			return status.Error(codes.Unknown, "it is still in use")
 		}
-	case entry.KindMulticast, entry.KindClone:
-		if key.ID >= firstReservedID {
-			return status.Errorf(codes.InvalidArgument, "the id must be below %d", firstReservedID)
-		}
 	}
 	return t.store(op, key, entity)
+}
+
+func (t *tables) mixesModes(e *p4v1.TableEntry) bool {
+	profile := t.program.Table(e.GetTableId()).GetImplementationId()
+	return e.GetAction().GetActionProfileActionSet() != nil && t.size(entry.KindMember, profile)+t.size(entry.KindGroup, profile) > 0
+}
+
+// checkReplicationID comes before any look at the replicas.
+func (t *tables) checkReplicationID(op p4v1.Update_Type, key entry.Key) error {
+	if key.ID == 0 || key.ID >= firstReservedID || op == p4v1.Update_UNSPECIFIED {
+		return status.Errorf(codes.InvalidArgument, "the update needs a type, and an id from 1 to %d", firstReservedID-1)
+	}
+	return checkPresence(op, t.get(key) != nil)
 }
 
 func (t *tables) store(op p4v1.Update_Type, key entry.Key, entity *p4v1.Entity) error {
@@ -90,6 +108,8 @@ func (t *tables) writeEntry(op p4v1.Update_Type, key entry.Key, entity *p4v1.Ent
 		return errMissing
 	case op == p4v1.Update_INSERT && t.get(key) == nil && t.isFull(table):
 		return status.Error(codes.Unknown, "the table is full")
+	case t.namesEmptyGroup(entity) && checkPresence(op, t.get(key) != nil) == nil:
+		return status.Error(codes.Unknown, "the group has no members")
 	default:
 		if err := t.store(op, key, entity); err != nil {
 			return err
@@ -104,15 +124,18 @@ func (t *tables) writeEntry(op p4v1.Update_Type, key entry.Key, entity *p4v1.Ent
 	return nil
 }
 
+func (t *tables) namesEmptyGroup(entity *p4v1.Entity) bool {
+	return slices.ContainsFunc(t.references(entity), func(used entry.Key) bool {
+		return used.Kind == entry.KindGroup && len(t.get(used).GetActionProfileGroup().GetMembers()) == 0
+	})
+}
+
 func (t *tables) isFull(table *configv1.Table) bool {
 	return table.GetSize() > 0 && int64(t.size(entry.KindTable, table.GetPreamble().GetId())) >= table.GetSize()
 }
 
 func (t *tables) checkEntry(entity *p4v1.Entity, table *configv1.Table) error {
-	e, profile := entity.GetTableEntry(), table.GetImplementationId()
-	if e.GetAction().GetActionProfileActionSet() != nil && t.size(entry.KindMember, profile)+t.size(entry.KindGroup, profile) > 0 {
-		return errMixedModes
-	}
+	e := entity.GetTableEntry()
 	for _, used := range t.references(entity) {
 		if t.get(used) == nil {
 			return status.Errorf(codes.InvalidArgument, "there is no member or group %d", used.ID)
@@ -154,10 +177,7 @@ func (t *tables) writeGroup(op p4v1.Update_Type, g *p4v1.ActionProfileGroup) err
 		return status.Error(codes.InvalidArgument, "max_size cannot be changed")
 	}
 	filled, err := t.program.Canonical(&p4v1.Update{Type: op, Entity: entry.Group(g)})
-	if err != nil {
-		return err
-	}
-	if err := t.checkMembers(filled, cmp.Or(maxSize, limit)); err != nil {
+	if err := cmp.Or(t.checkMembers(g, cmp.Or(maxSize, limit)), err); err != nil {
 		return err
 	}
 	filled.GetActionProfileGroup().MaxSize = maxSize
@@ -165,15 +185,18 @@ func (t *tables) writeGroup(op p4v1.Update_Type, g *p4v1.ActionProfileGroup) err
 	return nil
 }
 
-func (t *tables) checkMembers(group *p4v1.Entity, limit int32) error {
+func (t *tables) checkMembers(group *p4v1.ActionProfileGroup, limit int32) error {
 	var weights int64
-	for _, m := range group.GetActionProfileGroup().GetMembers() {
+	for _, m := range group.GetMembers() {
+		if m.GetWeight() <= 0 {
+			return status.Error(codes.InvalidArgument, "a weight must be at least 1")
+		}
 		weights += int64(m.GetWeight())
 	}
 	if limit > 0 && weights > int64(limit) {
 		return status.Errorf(codes.ResourceExhausted, "the weights add up to more than %d", limit)
 	}
-	for _, used := range t.references(group) {
+	for _, used := range t.references(entry.Group(group)) {
 		if t.get(used) == nil {
 			return status.Errorf(codes.NotFound, "there is no member %d", used.ID)
 		}
