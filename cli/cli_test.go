@@ -59,7 +59,7 @@ func scriptStatus(ts *testscript.TestScript, negated bool, args []string) {
 }
 
 // scriptJSON is "json PATH VALUE", which compares a part of standard output, such as violations.0.kind, with
-// compact JSON. The path's last step may be # for a list's length.
+// compact JSON. The path's last step may be "length", for that of a list.
 func scriptJSON(ts *testscript.TestScript, negated bool, args []string) {
 	if negated || len(args) != 2 {
 		ts.Fatalf("usage: json PATH VALUE")
@@ -70,7 +70,7 @@ func scriptJSON(ts *testscript.TestScript, negated bool, args []string) {
 		items, isList := value.([]any)
 		members, _ := value.(map[string]any)
 		switch i, err := strconv.Atoi(step); {
-		case isList && step == "#":
+		case isList && step == "length":
 			value = len(items)
 		case err == nil && i < len(items):
 			value = items[i]

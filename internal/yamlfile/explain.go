@@ -38,6 +38,9 @@ func explain(name string, text []byte, err error) error {
 	if errors.Is(err, errTooDeep) || failure.Message == errTooDeep.Error() {
 		return tooDeep(at)
 	}
+	if pasted := pastingError(at, text); pasted != nil {
+		return pasted
+	}
 	if syntax := jsonError(name, text); syntax != nil {
 		return syntax
 	}
@@ -56,6 +59,25 @@ func explain(name string, text []byte, err error) error {
 		}
 	}
 	return explained
+}
+
+// pastingError finds what comes along when text is copied from a page or from code, up to the line of the failure.
+func pastingError(failure textfile.Pos, text []byte) error {
+	at := textfile.Pos{File: failure.File}
+	for line := range bytes.Lines(text) {
+		if at.Line++; at.Line > failure.Line {
+			break
+		}
+		switch start := string(bytes.TrimLeft(line, " \t")); {
+		case strings.HasPrefix(start, "```"):
+			return at.Errorf("this is a Markdown fence").WithFix("remove the lines that start with ```")
+		case strings.HasPrefix(start, "//"), strings.HasPrefix(start, "/*"):
+			return at.Errorf("YAML and JSON have no such comments").WithFix("remove it, or start it with #")
+		case strings.HasPrefix(start, "\u00a0"), strings.Contains(start, ":\u00a0"), strings.HasPrefix(start, "-\u00a0"):
+			return at.Errorf("there is a no-break space, as in text copied from a web page").WithFix("replace it with a space")
+		}
+	}
+	return nil
 }
 
 // jsonError returns the fault of text that was meant as JSON, and nil for any other.

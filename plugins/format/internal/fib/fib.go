@@ -65,6 +65,9 @@ func (b *Builder) Lines(name string, read func(at textfile.Pos, words []string) 
 			return at.Wrap(err)
 		}
 	}
+	if at.Line == 0 {
+		b.Notef("%s is empty", at)
+	}
 	return nil
 }
 
