@@ -2,6 +2,7 @@ package profile
 
 import (
 	"math"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -118,12 +119,14 @@ func (d *Device) readPort(n *yamlfile.Node) (*operand, error) {
 	return &operand{port: port}, orParameter(n, err)
 }
 
+var identifier = regexp.MustCompile(`^[A-Za-z_]\w*$`)
+
 // orParameter reminds whoever wrote a word where a constant was expected how parameters are written.
 func orParameter(n *yamlfile.Node, err error) error {
-	if text, _ := n.Text(); err != nil && text != "" {
-		return n.Errorf("%q is not a value that fits here", text).WithFix("write a parameter of the action as $%s", text)
+	if text, _ := n.Text(); err != nil && identifier.MatchString(text) {
+		return n.Errorf("%q is not a constant", text).WithFix("write a parameter of the action as $%s", text)
 	}
-	return err
+	return n.Wrap(err)
 }
 
 func (d *Device) readEdits(spec *actionSpec, n *yamlfile.Node, read func(packet.Field, *yamlfile.Node) ([]editSpec, error)) error {

@@ -114,7 +114,7 @@ func (p *Program) Fixed() []network.Rule {
 		case spec.otherwise != nil:
 			rules = append(rules, network.Rule{
 				Table: spec.table, Priority: otherwisePriority, Action: p.perform(spec.otherwise, call{}),
-				Label: network.Name(spec.name + " is not applied"),
+				Label: network.Name(textfile.Printable(spec.name) + " is not applied"),
 			})
 		}
 	}

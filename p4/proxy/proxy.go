@@ -16,6 +16,8 @@ import (
 	"google.golang.org/grpc/status"
 )
 
+const workers = 4
+
 // Interceptor answers a unary call in place of the upstream server. Its context ends when the client gives up,
 // and carries the client's metadata as outgoing metadata.
 type Interceptor func(ctx context.Context, call *Call) (response []byte, err error)
@@ -53,6 +55,8 @@ func NewServer(upstream grpc.ClientConnInterface, intercept map[string]Intercept
 		grpc.ForceServerCodecV2(rawCodec{}),
 		grpc.UnknownServiceHandler(handle),
 		grpc.WaitForHandlers(true),
+		// Workers keep their grown stacks. While all are busy, a call gets a new goroutine.
+		grpc.NumStreamWorkers(workers),
 		// A controller that pings its switch must not be hung up on by the proxy.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Millisecond, PermitWithoutStream: true}),
 	}, options...)...)

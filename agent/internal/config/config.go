@@ -92,7 +92,7 @@ func Parse(path string, data []byte) (*Config, error) {
 		return nil, err
 	}
 	doc := document{Drain: defaultDrain, Timeout: defaultTimeout}
-	if err := root.Decode(&doc); err != nil {
+	if err := decodeFilled(root, &doc); err != nil {
 		return nil, err
 	}
 	if err := root.Version(version); err != nil {
@@ -109,10 +109,13 @@ func Parse(path string, data []byte) (*Config, error) {
 	if doc.MaxWait != nil {
 		c.MaxWait = *doc.MaxWait
 	}
-	for key, d := range map[string]time.Duration{"drain": c.Drain, "timeout": c.Timeout} {
-		if d > time.Hour || key == "timeout" && d == 0 {
-			return nil, root.Get(key).Errorf("%s is %v, and must be positive and at most an hour", key, d)
+	for _, key := range []string{"drain", "max-wait", "timeout"} {
+		if d, err := root.Get(key).Duration(); err == nil && d > time.Hour {
+			return nil, root.Get(key).Errorf("%s is %v, and the limit is an hour", key, d)
 		}
+	}
+	if c.Timeout == 0 {
+		return nil, root.Get("timeout").Errorf("timeout cannot be zero")
 	}
 	if c.Observe, err = isSecond(doc.Mode, "mode", "enforce", "observe"); err != nil {
 		return nil, err
@@ -133,6 +136,20 @@ func Parse(path string, data []byte) (*Config, error) {
 		}
 	}
 	return c, nil
+}
+
+// decodeFilled refuses keys without a value, lest a forgotten one turn off the policies or TLS.
+func decodeFilled(n *yamlfile.Node, target any) error {
+	if err := n.Decode(target); err != nil {
+		return err
+	}
+	entries, err := n.Entries()
+	for _, e := range entries {
+		if e.Value.Kind() == yamlfile.Null {
+			return e.Key.Errorf("%q has no value", e.Name).WithFix("give it one, or leave it out")
+		}
+	}
+	return err
 }
 
 // isSecond reads one of two words, of which the first is the default.
@@ -161,7 +178,7 @@ func (r *reader) addDevice(c *Config, e yamlfile.Entry) (err error) {
 		return e.Key.Errorf("device %s needs listen, target and profile", e.Name)
 	}
 	doc := deviceDoc{DeviceID: 1}
-	if err := e.Value.Decode(&doc); err != nil {
+	if err := decodeFilled(e.Value, &doc); err != nil {
 		return err
 	}
 	device := Device{Pos: e.Key.Pos, Name: e.Name, ID: doc.DeviceID, Ports: doc.Ports}
