@@ -196,26 +196,3 @@ func count[T comparable](list []T, x T) int {
 func (s *State) Paths(from network.Node, in network.Port, p packet.Packet) (paths []Path, complete bool) {
 	return s.journey(p).trip(from, in, nil).paths(1)
 }
-
-// Allows reports whether a packet can take these hops, which need not be a whole path, and how it can end
-// at the last of them. The Out and Tables of the last hop count only for the ends.
-func (s *State) Allows(hops []Hop) (ends []End, ok bool) {
-	at := s.journey(hops[0].Header).trip(hops[0].Node, hops[0].In, nil).start
-	takes := func(e exit, h Hop) bool { return e.out == h.Out && slices.Equal(e.tables, h.Tables) }
-	for i, next := range hops[1:] {
-		found := slices.IndexFunc(at.exits, func(e exit) bool {
-			return takes(e, hops[i]) && e.next != nil && e.next.node == next.Node && e.to == next.In &&
-				slices.Equal(e.header, s.onWire(next.Header))
-		})
-		if found < 0 {
-			return nil, false
-		}
-		at = at.exits[found].next
-	}
-	for _, e := range at.exits {
-		if e.next == nil && takes(e, hops[len(hops)-1]) {
-			ends = append(ends, e.end)
-		}
-	}
-	return ends, true
-}
