@@ -1,0 +1,325 @@
+package verify
+
+import (
+	"github.com/interlock-net/interlock/engine/internal/bdd"
+	"github.com/interlock-net/interlock/engine/internal/cidr"
+	"github.com/interlock-net/interlock/engine/internal/monitor"
+	"github.com/interlock-net/interlock/engine/internal/store"
+	"github.com/interlock-net/interlock/engine/internal/symbolic"
+	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
+	"github.com/interlock-net/interlock/engine/policy"
+)
+
+// worker is one goroutine's means of doing jobs. Its storage is reused, so a check that holds allocates nothing.
+type worker struct {
+	*Verifier
+	sets      *scopes
+	watches   map[*aspect]*watch
+	distances map[distanceKey][]int
+
+	job    *job
+	family packet.Family
+	goals  []*goal
+	// changed has the nodes to start from. If jumps is set they are no guide, and every source is tried.
+	changed []network.Node
+	jumps   bool
+	region  []cidr.Prefix
+	listed  bool
+
+	survey             symbolic.Survey
+	surveyed           bool
+	graphs             [2]symbolic.Graph
+	drawn, transient   bool
+	probe              probe
+	queue              []network.Node
+	queued             []uint64
+	spreads            uint64
+	places, feedPlaces []symbolic.Place
+	// exposed is set if something unknown may send to a node that got worse.
+	exposed bool
+	hits    []hit
+
+	tallies map[tallyKey]*tally
+	// shaken has the collective aspects that must be judged afresh.
+	shaken map[collective]bool
+}
+
+// hit is packets that newly fail an aspect of a goal from one place.
+type hit struct {
+	goal      *goal
+	aspect    *aspect
+	at        symbolic.Place
+	transient bool
+	set       bdd.Ref
+	fault     symbolic.Fault
+}
+
+// forget drops all that the worker remembers from earlier jobs.
+func (w *worker) forget() {
+	w.sets = newScopes(symbolic.NewSpace(w.store), w.topology)
+	w.watches, w.distances = map[*aspect]*watch{}, map[distanceKey][]int{}
+}
+
+// attempt runs f, and once more with all the memory to itself if it runs out. It reports whether f finished.
+func (w *worker) attempt(f func()) bool {
+	if w.sets.Stale() {
+		w.forget()
+	}
+	const small = 1 << 12
+	for {
+		fresh := w.sets.Size() < small
+		if bdd.Guard(f) {
+			return true
+		}
+		if w.forget(); fresh {
+			return false
+		}
+	}
+}
+
+func (w *worker) begin(j *job) {
+	w.job, w.family, w.jumps = j, j.after.Family, w.round.jumps(j)
+	w.listed, w.surveyed, w.drawn, w.transient = false, false, false, false
+}
+
+func (w *worker) do(j *job) {
+	w.begin(j)
+	if w.changed = w.changed[:0]; w.round.audit {
+		for n := range network.Node(w.topology.Nodes()) {
+			w.changed = append(w.changed, n)
+		}
+	} else if w.changed = w.round.changed(w.changed, j); len(w.changed) == 0 && (!w.jumps || !w.round.landed) {
+		return
+	}
+	w.goals = w.goals[:0]
+	for _, g := range w.rulebook.unbounded {
+		if w.mayMatter(g) {
+			w.goals = append(w.goals, g)
+		}
+	}
+	for _, mark := range w.store.World(store.After).Marks(j.after) {
+		if g := w.rulebook.goals[mark.Mark]; w.mayMatter(g) {
+			w.goals = append(w.goals, g)
+		}
+	}
+	if len(w.goals) > 0 && !w.attempt(w.examine) {
+		for _, g := range w.goals {
+			w.giveUp(g, w.jobRegion())
+		}
+	}
+}
+
+func (w *worker) mayMatter(g *goal) bool {
+	for _, a := range g.aspects {
+		if w.mayFail(g, a) {
+			return true
+		}
+	}
+	return w.store.HasUnknown() && w.mayFail(g, g.doubt)
+}
+
+// mayFail is false if the survey shows that no packet that passes a changed node can fail the aspect.
+func (w *worker) mayFail(g *goal, a *aspect) bool {
+	if w.jumps || a.method == mustArrive || a.method > monitored ||
+		a.method == monitored && (a.watches.Scope == monitor.Stray || w.remeasured(a)) {
+		return true
+	}
+	if !w.surveyed {
+		w.survey.Run(w.store, w.job.after, w.changed)
+		w.surveyed = true
+	}
+	switch a.method {
+	case mustEnd:
+		return w.survey.MayLoop
+	case mayBeLost:
+		return w.survey.MayBeLost
+	case mayBeUnknown:
+		return w.survey.MayMeetUnknown
+	default:
+		return w.survey.MayEnter(g.target)
+	}
+}
+
+// remeasured reports whether a link change may have made a path too long without touching it.
+func (w *worker) remeasured(a *aspect) bool {
+	return len(w.round.relinked) > 0 && a.watches.NeedsDistance()
+}
+
+func (w *worker) examine() {
+	w.hits = w.hits[:0]
+	w.examineView(false)
+	if w.store.HasFormer() {
+		w.examineView(true)
+	}
+	if len(w.hits) > 0 {
+		w.tallyHits()
+	}
+}
+
+func (w *worker) look(transient bool) {
+	if w.drawn && w.transient == transient {
+		return
+	}
+	w.drawn, w.transient = true, transient
+	w.graphs[store.Before].Reset(w.sets.Space, w.store.World(store.Before), w.job.before, transient)
+	w.graphs[store.After].Reset(w.sets.Space, w.store.World(store.After), w.job.after, transient)
+}
+
+func (w *worker) examineView(transient bool) {
+	w.drawn = false
+	w.look(transient)
+	for _, g := range w.goals {
+		w.exposed = false
+		for _, a := range g.aspects {
+			// More choices can only add to what is counted, so the counts are of the settled state.
+			if (a.method <= monitored || !transient) && w.mayFail(g, a) {
+				w.examineAspect(g, a)
+			}
+		}
+		if w.store.HasUnknown() && g.Kind != policy.Exists {
+			w.examineDoubt(g)
+		}
+	}
+}
+
+func (w *worker) examineAspect(g *goal, a *aspect) {
+	p := w.aim(g, a)
+	switch everywhere := w.round.audit || w.jumps || w.remeasured(a); {
+	case a.method.collective():
+		if everywhere || w.store.HasUnknown() || w.anyWorse(w.changed...) {
+			w.shake(collective{g, a})
+		}
+	case everywhere:
+		for _, source := range g.sources {
+			w.trySource(source)
+		}
+		w.exposed = true
+	default:
+		w.spread()
+	}
+	p.finish()
+}
+
+// spread relabels from the changed nodes towards the sources, and stops wherever a label is no worse than it was.
+func (w *worker) spread() {
+	w.queued = append(w.queued, make([]uint64, w.topology.Nodes()-len(w.queued))...)
+	w.spreads++
+	w.queue = w.queue[:0]
+	for _, n := range w.changed {
+		w.enqueue(n)
+	}
+	before, after := w.store.World(store.Before), w.store.World(store.After)
+	for i := 0; i < len(w.queue); i++ {
+		n := w.queue[i]
+		if w.probe.goal.target.Has(n) || before.NodeUp(n) == after.NodeUp(n) && !w.anyWorse(n) {
+			continue
+		}
+		w.trySource(n)
+		if info := w.topology.Node(n); !info.Host {
+			for _, port := range info.Ports {
+				for _, feeder := range w.topology.Port(port).Feeders {
+					w.enqueueFeeder(w.topology.Port(feeder).Node, n)
+				}
+			}
+		}
+	}
+}
+
+func (w *worker) enqueue(n network.Node) {
+	if w.queued[n] != w.spreads {
+		w.queued[n], w.queue = w.spreads, append(w.queue, n)
+	}
+}
+
+func (w *worker) enqueueFeeder(feeder, fed network.Node) {
+	w.exposed = w.exposed || w.store.HasUnknownAt(feeder)
+	if w.queued[feeder] == w.spreads || w.topology.Node(feeder).Host && !w.probe.goal.startsAt(feeder) {
+		return
+	}
+	w.feedPlaces = w.placesOf(w.feedPlaces[:0], feeder, true)
+	for _, at := range w.feedPlaces {
+		if w.graphs[store.After].Sends(at, fed) {
+			w.enqueue(feeder)
+			return
+		}
+	}
+}
+
+// placesOf appends the places of a node that can differ: on no port, and perhaps on each.
+func (w *worker) placesOf(places []symbolic.Place, n network.Node, anyPort bool) []symbolic.Place {
+	places = append(places, symbolic.Place{Node: n})
+	if info := w.topology.Node(n); anyPort && !info.Host && w.store.SeesArrival(n) {
+		for _, port := range info.Ports {
+			places = append(places, symbolic.Place{Node: n, In: port})
+		}
+	}
+	return places
+}
+
+func (w *worker) anyWorse(nodes ...network.Node) bool {
+	for _, n := range nodes {
+		w.places = w.placesOf(w.places[:0], n, true)
+		for _, at := range w.places {
+			if w.probe.worse(at) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (w *worker) trySource(n network.Node) {
+	p := &w.probe
+	if !p.goal.startsAt(n) {
+		return
+	}
+	w.places = w.placesOf(w.places[:0], n, p.goal.anyPort)
+	for _, at := range w.places {
+		set := p.failing(store.After, at)
+		if set != bdd.False && !w.round.audit && p.aspect.method != mayBeUnknown {
+			set = w.sets.Diff(set, p.failing(store.Before, at))
+		}
+		if set = w.sets.narrow(set, p.goal, n, w.family); set != bdd.False {
+			w.hits = append(w.hits, hit{p.goal, p.aspect, at, w.transient, set, p.blame(at, set)})
+		}
+	}
+}
+
+// examineDoubt reports the packets that meet something unknown, if the changes can make a difference to them.
+// That they met it before is no comfort: what lies behind it may have changed.
+func (w *worker) examineDoubt(g *goal) {
+	if !w.exposed && !w.mayFail(g, g.doubt) {
+		return
+	}
+	w.aim(g, g.doubt)
+	if w.round.audit || w.jumps || w.exposed || w.changedMeetUnknown() {
+		for _, source := range g.sources {
+			w.trySource(source)
+		}
+	}
+}
+
+func (w *worker) changedMeetUnknown() bool {
+	for _, n := range w.changed {
+		w.places = w.placesOf(w.places[:0], n, true)
+		for _, at := range w.places {
+			set := w.probe.failing(store.After, at)
+			if set != bdd.False && len(w.round.relinked) == 0 {
+				set = w.sets.And(set, symbolic.Differing(&w.graphs[store.Before], &w.graphs[store.After], at))
+			}
+			if set != bdd.False && !w.probe.goal.target.Has(n) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// jobRegion returns the destinations of the current job.
+func (w *worker) jobRegion() []cidr.Prefix {
+	if !w.listed {
+		w.region, w.listed = regionOf(w.round.prefixes(w.job), cidr.Prefix{}), true
+	}
+	return w.region
+}
