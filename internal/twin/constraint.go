@@ -62,17 +62,16 @@ func (t *trip) twoLaps() (paths []Path, complete bool) {
 }
 
 func (t *trip) everyPath(c condition, filter *policy.Pattern) Status {
-	if c.stray && t.mayLoop() {
-		return Violated
-	}
 	paths, complete := t.twoLaps()
+	concerns := func(path Path) bool { return path.End != Looped && path.End != Uncertain && path.arrived != c.stray }
 	for _, path := range paths {
-		ended := path.End != Looped && path.End != Uncertain
-		if ended && path.arrived != c.stray && accepts(filter, path) && !c.met(path) {
+		if concerns(path) && accepts(filter, path) && !c.met(path) {
 			return Violated
 		}
 	}
-	if !complete || (c.counts || filter != nil) && slices.ContainsFunc(paths, arrivesAfterCircling) {
+	if !complete || (c.counts || filter != nil) && slices.ContainsFunc(paths, func(path Path) bool {
+		return path.circled && concerns(path)
+	}) {
 		return Unsure
 	}
 	return t.status(false)

@@ -56,6 +56,7 @@ type Case struct {
 	Source, Target network.Node
 	In             network.Port
 	// Packet is an index into the packets given, or [None] for a question about all of them together.
+	// For [policy.Policy.Delivers] it is the header that must arrive.
 	Packet int
 }
 
@@ -100,16 +101,19 @@ func Audit(s *State, policies []policy.Policy, packets []packet.Packet) Failures
 	return Judge(nil, s, policies, packets)
 }
 
-// Judge returns the cases that are worse after than before.
+// Judge returns the cases that are worse after than before, once former actions have drained and until then.
+// What is counted over several paths (disjoint paths, shares, Exists and Delivers) is judged only once they have.
 func Judge(before, after *State, policies []policy.Policy, packets []packet.Packet) Failures {
 	return judge(before, after, policies, packets, func(c Case) Case { return c })
 }
 
-// JudgeByPacket is like [Judge], but counts only packets for which the aspect held from every source before.
+// JudgeByPacket is like [Judge], but counts only packets for which the whole policy held before, from every source.
 func JudgeByPacket(before, after *State, policies []policy.Policy, packets []packet.Packet) Failures {
 	return judge(before, after, policies, packets, func(c Case) Case {
-		c.Source, c.In = None, network.NoPort
-		return c
+		if c.Aspect == NoSuchPath || c.Aspect == WrongHeader && c.Part == partDelivers {
+			return c
+		}
+		return Case{Policy: c.Policy, Packet: c.Packet}
 	})
 }
 
@@ -127,7 +131,7 @@ func judge(before, after *State, policies []policy.Policy, packets []packet.Pack
 			if !transient {
 				s = s.Settled()
 			}
-			return s.failures(policies, packets)
+			return s.failures(policies, packets, !transient)
 		}
 		was := map[Case]Status{}
 		for _, f := range failures(before) {

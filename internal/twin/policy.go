@@ -10,15 +10,22 @@ import (
 	"github.com/interlock-net/interlock/engine/policy"
 )
 
+// The parts that are not constraints on one path.
+const (
+	partDelivers = -1 - iota
+	partEnds
+)
+
 // hearing judges one state.
 type hearing struct {
 	*State
 	journeys []*journey
+	settled  bool
 	found    Failures
 }
 
-func (s *State) failures(policies []policy.Policy, packets []packet.Packet) Failures {
-	h := &hearing{State: s}
+func (s *State) failures(policies []policy.Policy, packets []packet.Packet, settled bool) Failures {
+	h := &hearing{State: s, settled: settled}
 	for _, p := range packets {
 		h.journeys = append(h.journeys, s.journey(p))
 	}
@@ -128,7 +135,9 @@ func (h *hearing) between(p *policy.Policy, source network.Node, target []networ
 			h.each(p, c, trips[len(trips)-1])
 		}
 	}
-	c.Packet = None
+	if c.Packet = None; !h.settled {
+		return
+	}
 	if p.Kind == policy.Exists {
 		h.record(c, NoSuchPath, 0, somePath(trips, func(t *trip, path Path) bool {
 			return accepts(p.Filter, path) && !slices.ContainsFunc(t.conditions(p), func(c condition) bool {
@@ -136,19 +145,12 @@ func (h *hearing) between(p *policy.Policy, source network.Node, target []networ
 			})
 		}))
 	}
-	if p.Delivers != nil {
-		worst := Holds
-		for _, j := range h.journeys {
-			if Matches(*p.Delivers, j.header) && worst != Violated {
-				status := somePath(trips, func(_ *trip, path Path) bool {
-					return slices.Equal(path.final, j.header) && accepts(p.Filter, path)
-				})
-				if status == Violated || status > worst {
-					worst = status
-				}
-			}
+	for i, j := range h.journeys {
+		if c.Packet = i; p.Delivers != nil && Matches(*p.Delivers, j.header) {
+			h.record(c, WrongHeader, partDelivers, somePath(trips, func(_ *trip, path Path) bool {
+				return slices.Equal(path.final, j.header) && accepts(p.Filter, path)
+			}))
 		}
-		h.record(c, WrongHeader, 1, worst)
 	}
 }
 
@@ -158,13 +160,18 @@ func (h *hearing) each(p *policy.Policy, c Case, t *trip) {
 	case policy.Isolate:
 		h.record(c, Leak, 0, t.status(t.may(t.arrives)))
 	case policy.Balance:
-		h.record(c, Unbalanced, 0, t.balance(p))
+		if h.settled {
+			h.record(c, Unbalanced, 0, t.balance(p))
+		}
 	case policy.Reach, policy.Constrain:
 		if p.Kind == policy.Reach {
 			h.record(c, Unreachable, 0, t.delivery())
 		}
-		if p.Kind == policy.Reach && p.Disjoint > 1 {
+		if p.Kind == policy.Reach && p.Disjoint > 1 && h.settled {
 			h.record(c, TooFewPaths, 0, t.redundancy(p.Disjoint))
+		}
+		if p.LTL != nil {
+			h.record(c, Temporal, partEnds, t.status(t.mayLoop()))
 		}
 		for _, condition := range t.conditions(p) {
 			h.record(c, condition.aspect, condition.part, t.everyPath(condition, p.Filter))

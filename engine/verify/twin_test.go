@@ -1,0 +1,193 @@
+package verify_test
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/policy"
+	"github.com/interlock-net/interlock/engine/verify"
+	"github.com/interlock-net/interlock/internal/randnet"
+	"github.com/interlock-net/interlock/internal/twin"
+)
+
+// moment is a verifier with the twin's account of its states.
+type moment struct {
+	question
+	*verify.Verifier
+	// step is 0 just after loading.
+	step int
+	last bool
+}
+
+// play runs a scenario, and calls inspect after loading it and with each step's changes staged.
+func (s scenario) play(inspect func(moment) error) error {
+	v, state := verify.New(s.Topology), twin.New(s.network())
+	m := moment{Verifier: v, question: question{s.Topology, state, state, s.policies, s.Packets, false}, last: len(s.steps) == 0}
+	if err := v.Load(s.rules); err != nil {
+		return err
+	}
+	if err := v.SetPolicies(s.policies); err != nil {
+		return fmt.Errorf("%w: %w", errSenseless, err)
+	}
+	if err := inspect(m); err != nil {
+		return fmt.Errorf("after loading: %w", err)
+	}
+	for i, step := range s.steps {
+		marked, mark := m.after, v.Mark()
+		after, err := marked.Apply(step.changes...)
+		if err != nil {
+			return fmt.Errorf("%w: %w", errSenseless, err)
+		}
+		m.after, m.step, m.last = after, i+1, i+1 == len(s.steps)
+		if err := v.Apply(step.changes...); err != nil {
+			return fmt.Errorf("step %d: %w", m.step, err)
+		}
+		if len(step.policies) > 0 {
+			if m.policies, err = step.policies, v.SetPolicies(step.policies); err != nil {
+				return fmt.Errorf("%w: %w", errSenseless, err)
+			}
+		}
+		if err := inspect(m); err != nil {
+			return fmt.Errorf("step %d: %w", m.step, err)
+		}
+		m.before, m.after = step.ending.outcome(m.before, marked, after)
+		switch step.ending {
+		case commit:
+			v.Commit()
+		case undo:
+			v.Undo()
+		case undoToMark:
+			v.UndoTo(mark)
+		case keepStaged:
+		}
+	}
+	return nil
+}
+
+func (m moment) audit() error {
+	m.before = nil
+	if err := m.compare(m.Audit(nil)); err != nil {
+		return fmt.Errorf("audit: %w", err)
+	}
+	return nil
+}
+
+func verdictsAgree(s scenario) error {
+	return s.play(func(m moment) error {
+		if m.step == 0 {
+			return m.audit()
+		}
+		if err := m.compare(m.Check()); err != nil {
+			return fmt.Errorf("check: %w", err)
+		}
+		if m.last {
+			return m.audit()
+		}
+		return nil
+	})
+}
+
+func ofKinds(n int, kinds ...policy.Kind) func(*randnet.Generator) []policy.Policy {
+	return func(g *randnet.Generator) []policy.Policy { return g.Policies(n, kinds...) }
+}
+
+func plain(kinds ...policy.Kind) func(*randnet.Generator) []policy.Policy {
+	return func(g *randnet.Generator) (policies []policy.Policy) {
+		for _, kind := range kinds {
+			policies = append(policies, g.Plain(kind))
+		}
+		return policies
+	}
+}
+
+const (
+	understood = randnet.All &^ randnet.Unknown
+	// routing is what a network of plain routers has.
+	routing = randnet.IPv6 | randnet.ECMP | randnet.Copies | randnet.NoHairpin | randnet.Failures | randnet.OddLinks
+	editing = randnet.Rewrites | randnet.Translation | randnet.Reflection | randnet.Stacks | randnet.Moves | randnet.Scratch
+)
+
+var basics = plain(policy.LoopFree, policy.BlackHoleFree, policy.Reach, policy.Isolate)
+
+func TestTwinAgreesOnVerdicts(t *testing.T) {
+	for name, r := range map[string]recipe{
+		"routing":     {20, routing, 0, basics},
+		"loops":       {20, understood, 0, ofKinds(1, policy.LoopFree)},
+		"holes":       {20, understood, 0, ofKinds(1, policy.BlackHoleFree)},
+		"delivery":    {40, understood, 0, plain(policy.Reach, policy.Isolate)},
+		"edits":       {20, editing | randnet.Masks | randnet.Addresses, randnet.Rewrites, basics},
+		"in-flight":   {20, understood, randnet.Former, ofKinds(3)},
+		"unknown":     {20, randnet.All, randnet.Unknown, ofKinds(3)},
+		"constraints": {60, understood, randnet.ECMP, ofKinds(3, policy.Reach, policy.Constrain)},
+		"exists":      {30, understood, randnet.ECMP, ofKinds(2, policy.Exists)},
+		"shares":      {20, understood, randnet.ECMP, ofKinds(2, policy.Balance)},
+	} {
+		t.Run(name, func(t *testing.T) { forScenarios(t, r, verdictsAgree) })
+	}
+}
+
+func FuzzTwinAgreesOnVerdicts(f *testing.F) {
+	f.Add(uint64(1 << 32))
+	f.Fuzz(func(t *testing.T, seed uint64) {
+		if s := (recipe{allowed: randnet.All, policies: ofKinds(3)}).scenario(seed); attempt(verdictsAgree, s) != nil {
+			s = shrink(s, verdictsAgree)
+			t.Errorf("%v\n%v", attempt(verdictsAgree, s), s)
+		}
+	})
+}
+
+func TestTwinAgreesOnBlameByPacket(t *testing.T) {
+	forScenarios(t, recipe{30, understood, 0, ofKinds(3)}, func(s scenario) error {
+		return s.play(func(m moment) error {
+			m.byPacket = true
+			return m.compare(m.Judge(verify.ByPacket))
+		})
+	})
+}
+
+// Other tests check after every step. Here the verifier must catch up with changes that it never judged.
+func TestTwinAgreesAfterUncheckedCommits(t *testing.T) {
+	forScenarios(t, recipe{40, understood, 0, ofKinds(3)}, func(s scenario) error {
+		return s.play(func(m moment) error {
+			if m.step%4 == 1 || m.last {
+				return m.compare(m.Check())
+			}
+			return nil
+		})
+	})
+}
+
+func TestTwinAgreesOnTraces(t *testing.T) {
+	forScenarios(t, recipe{30, randnet.All, 0, plain()}, func(s scenario) error {
+		return s.play(func(m moment) error {
+			for i := m.step; i < len(s.Packets); i += 1 + len(s.Packets)/6 {
+				for from := range network.Node(s.Nodes()) {
+					if err := m.compareTrace(from, i); err != nil {
+						return fmt.Errorf("%s from %s: %w", s.Fields.FormatPacket(s.Packets[i]), m.name(from), err)
+					}
+				}
+			}
+			return nil
+		})
+	})
+}
+
+func (m moment) compareTrace(from network.Node, index int) error {
+	paths, complete := m.after.Paths(from, network.NoPort, m.packets[index])
+	want, got := map[twin.End]bool{}, map[twin.End]bool{}
+	for _, path := range paths {
+		want[path.End] = true
+	}
+	trace := m.Trace(from, network.NoPort, m.packets[index])
+	for _, path := range trace.Paths {
+		if _, ok := m.after.Allows(twinHops(path)); !ok {
+			return fmt.Errorf("it cannot go %v", path)
+		}
+		got[twin.End(path.Fate)] = true
+	}
+	if complete && (fmt.Sprint(got) != fmt.Sprint(want) || !want[twin.Looped] && !trace.Truncated && len(paths) != len(trace.Paths)) {
+		return fmt.Errorf("%d paths end as %v, want %d as %v", len(trace.Paths), got, len(paths), want)
+	}
+	return nil
+}
