@@ -1,6 +1,9 @@
 package entry
 
 import (
+	"fmt"
+	"math/big"
+	"net/netip"
 	"slices"
 
 	"google.golang.org/grpc/codes"
@@ -106,7 +109,9 @@ func canonicalField(m *p4v1.FieldMatch, field *configv1.MatchField) (*p4v1.Field
 		value, length := number(m.GetLpm().GetValue()), m.GetLpm().GetPrefixLen()
 		require(length != 0, "to match any value leave the field out, instead of giving the prefix length 0")
 		require(length > 0 && int(length) <= width, "the prefix length does not fit the field")
-		require(endsInZeros(value, width-int(length)), "the value has bits set beyond the prefix")
+		if err == nil && !endsInZeros(value, width-int(length)) {
+			require(false, untidyPrefix(value, int(length), width))
+		}
 		out.FieldMatchType = &p4v1.FieldMatch_Lpm{Lpm: &p4v1.FieldMatch_LPM{Value: value, PrefixLen: length}}
 	case kind == configv1.MatchField_TERNARY && m.GetTernary() != nil:
 		value, mask := number(m.GetTernary().GetValue()), number(m.GetTernary().GetMask())
@@ -125,4 +130,18 @@ func canonicalField(m *p4v1.FieldMatch, field *configv1.MatchField) (*p4v1.Field
 		require(false, "the kind of match is not the one that the table declares")
 	}
 	return out, err
+}
+
+// untidyPrefix shows numbers as addresses if they have an address's width.
+func untidyPrefix(value []byte, length, width int) string {
+	show := func(n *big.Int) string {
+		if width == 32 || width == 128 {
+			address, _ := netip.AddrFromSlice(n.FillBytes(make([]byte, width/8)))
+			return fmt.Sprintf("%v/%d", address, length)
+		}
+		return fmt.Sprintf("%#x/%d", n, length)
+	}
+	given, rest := new(big.Int).SetBytes(value), uint(width-length)
+	tidy := new(big.Int).Rsh(given, rest)
+	return fmt.Sprintf("%s has bits set beyond the prefix: did you mean %s?", show(given), show(tidy.Lsh(tidy, rest)))
 }

@@ -93,6 +93,7 @@ var faults = []struct {
 	{"DELETE", route(`match {field_id: 1 lpm {value: "\x10\0" prefix_len: 1}}`), codes.InvalidArgument, "13 bits", false},
 	{"DELETE", route(`match {field_id: 1 lpm {prefix_len: -2147483648}}`), codes.InvalidArgument, "prefix length", false},
 	{"DELETE", route(`match {field_id: 2 exact {}}`), codes.InvalidArgument, "lacks", false},
+	{"DELETE", route(`match {field_id: 1 lpm {value: "\x0a\x01" prefix_len: 4}}`), codes.InvalidArgument, "0xa01/4 has bits set beyond the prefix: did you mean 0xa00/4?", false},
 	{"DELETE", route(`priority: -1`), codes.InvalidArgument, "no priority", true},
 	{"DELETE", acl(`match {field_id: 2 ternary {value: "\1\0" mask: "\xff"}}`), codes.InvalidArgument, "outside the mask", false},
 	{"DELETE", acl(`match {field_id: 3 range {low: "\1\0" high: "\xff"}}`), codes.InvalidArgument, "above its end", false},
