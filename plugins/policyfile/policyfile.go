@@ -83,7 +83,7 @@ func policyItems(root *yamlfile.Node) ([]*yamlfile.Node, error) {
 	case root.Get("policies") == nil && root.Get("devices") != nil:
 		return nil, root.Errorf("this is a network file, not a policy file")
 	}
-	if err := root.Object("version", "groups", "policies"); err != nil {
+	if err := root.Object("version", "groups", "policies", "$schema"); err != nil {
 		return nil, err
 	}
 	if err := root.Version(version); err != nil {
