@@ -99,7 +99,7 @@ func (r *round) plan(audit bool, by Blame) {
 	}
 	if everywhere || r.landed {
 		for _, b := range s.Behaviours() {
-			if everywhere || b.Jumps() {
+			if b.InUse() && (everywhere || b.Jumps()) {
 				r.find(b, b).unlisted = true
 			}
 		}

@@ -19,8 +19,12 @@ type Behaviour struct {
 	jumping int
 	hash    uint64
 	next    *Behaviour
-	refs    int
+	// refs counts the prefixes that have it at either time, and holders those that have it now.
+	refs, holders int
 }
+
+// InUse reports whether some prefix has the behaviour, with the staged changes.
+func (b *Behaviour) InUse() bool { return b.holders > 0 }
 
 // Jumps reports whether some rule of the behaviour rewrites ip.dst or eth.type.
 func (b *Behaviour) Jumps() bool { return b.jumping > 0 }
@@ -134,8 +138,10 @@ func (bs *behaviourSet) sweep() {
 func (s *Store) hold(p *Prefix, b *Behaviour) {
 	if b != nil {
 		b.refs++
+		b.holders++
 	}
 	if p.behaviour != nil {
+		p.behaviour.holders--
 		s.behaviours.release(p.behaviour)
 	}
 	p.behaviour = b

@@ -79,7 +79,7 @@ func (s *Store) Root(family packet.Family) *Prefix { return s.roots[family] }
 // Len returns the number of rules, with the staged changes.
 func (s *Store) Len() int { return s.rules }
 
-// Behaviours returns every behaviour in use. While changes are staged, some may have no prefix.
+// Behaviours returns every behaviour. While changes are staged, some may not be in use.
 func (s *Store) Behaviours() []*Behaviour { return s.behaviours.all }
 
 // Touched returns the prefixes whose behaviour the staged changes may have changed.
