@@ -130,6 +130,9 @@ func (c *checked) print(cmd *cobra.Command, limit uint) {
 		printf(cmd, "undecided: %s\n", someOf(names[verify.Undecided]))
 	}
 	printFindings(cmd, c.Topology(), slices.Concat(c.report.Violations, c.report.Undecided), limit)
+	if c.report.Verdict() == verify.Holds && c.verdict() != verify.Holds {
+		printf(cmd, "every policy holds until links fail\n")
+	}
 	if c.survey != nil {
 		c.survey.print(cmd, limit)
 	}

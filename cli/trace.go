@@ -148,7 +148,7 @@ func printTrace(cmd *cobra.Command, t *network.Topology, trace flow.Trace, p pac
 	printf(cmd, "packet: %s\n", t.Fields.FormatPacket(p))
 	chosen := shown(append(first, rest...), limit)
 	for _, path := range chosen {
-		if printf(cmd, "\n%s", route(path)); len(first) > 1 {
+		if printf(cmd, "\n%s", route(path)); len(fatesOf(trace)) > 1 {
 			printf(cmd, " (%s)", string(path.Fate))
 		}
 		printf(cmd, "\n")
