@@ -21,7 +21,8 @@ import (
 type Snapshot struct {
 	// Info is nil if the device has no pipeline.
 	Info *configv1.P4Info
-	// Entities includes a default entry for each table. One without an action stands for the initial default.
+	// Entities includes a default entry for each table. Its action is empty if the switch says that there is none,
+	// and missing if the switch does not say.
 	Entities []*p4v1.Entity
 }
 
@@ -112,6 +113,9 @@ func (r Reader) table(ctx context.Context, t *configv1.Table) ([]*p4v1.Entity, e
 		return nil, err // a client may have changed it
 	}
 	if i := slices.IndexFunc(defaults, func(e *p4v1.Entity) bool { return e.GetTableEntry().GetIsDefaultAction() }); i >= 0 {
+		if e := defaults[i].GetTableEntry(); e.GetAction() == nil {
+			e.Action = &p4v1.TableAction{}
+		}
 		return append(entities, defaults[i]), nil
 	}
 	return append(entities, initial), nil

@@ -23,7 +23,7 @@ type Meaning struct {
 func (m Meaning) Undecided() string {
 	for _, r := range m.Rules {
 		if reason := unknownIn(r.Action); reason != "" && m.Undescribed == "" {
-			return "the device " + reason
+			return "the device would not be understood: " + reason
 		}
 	}
 	return m.Undescribed
@@ -38,12 +38,15 @@ func unknownIn(a *network.Action) string {
 	return a.Reason
 }
 
+const unknownKind = "the entity is of a kind that this version does not know"
+
 func undescribed(what, name string) string {
 	return textfile.Printable(fmt.Sprintf("the profile does not describe the %s %s", what, name))
 }
 
 // Meaning translates an entity, which must not change afterwards. Key is the same for entities that
-// the switch takes for one, and otherwise differs. A default entry without an action stands for the initial one.
+// the switch takes for one, and otherwise differs. A default entry without an action stands for the initial one;
+// one whose action is empty is a switch's word that it has been given none.
 func (p *Program) Meaning(e *p4v1.Entity, key string) Meaning {
 	switch e := e.GetEntity().(type) {
 	case *p4v1.Entity_TableEntry:
@@ -56,6 +59,9 @@ func (p *Program) Meaning(e *p4v1.Entity, key string) Meaning {
 		if group := e.PacketReplicationEngineEntry.GetMulticastGroupEntry(); group != nil && p.device.usesMulticast {
 			return p.multicastGroup(group)
 		}
+		if e.PacketReplicationEngineEntry.GetType() == nil && len(e.PacketReplicationEngineEntry.ProtoReflect().GetUnknown()) > 0 {
+			return Meaning{Undescribed: unknownKind}
+		}
 	case *p4v1.Entity_RegisterEntry:
 		return p.other("register", e.RegisterEntry.GetRegisterId())
 	case *p4v1.Entity_ValueSetEntry:
@@ -63,7 +69,7 @@ func (p *Program) Meaning(e *p4v1.Entity, key string) Meaning {
 	case *p4v1.Entity_ExternEntry:
 		return p.other("extern", e.ExternEntry.GetExternId())
 	case nil:
-		return Meaning{Undescribed: "the entity is of a kind that this version does not know"}
+		return Meaning{Undescribed: unknownKind}
 	}
 	return Meaning{}
 }
@@ -117,12 +123,12 @@ func (p *Program) veil(t *table, e *p4v1.TableEntry, tag uint32) Meaning {
 	a := unknown("uses the table %s, which its profile does not describe", name)
 	if e.GetIsDefaultAction() {
 		action := e.GetAction().GetAction()
-		if e.GetAction() == nil {
+		if e.GetAction().GetType() == nil {
 			action = p.initialAction(t)
 		}
 		// A table with an action profile starts with no default action.
 		if p.actions[action.GetActionId()].GetPreamble().GetName() == "NoAction" ||
-			e.GetAction() == nil && action == nil && t.info.GetImplementationId() != 0 {
+			action == nil && e.GetAction().GetType() == nil && (e.GetAction() != nil || t.info.GetImplementationId() != 0) {
 			a = &network.Action{Verb: network.Absent}
 		}
 	}
@@ -140,6 +146,8 @@ func (p *Program) defaultAction(t *table, a *p4v1.TableAction) *network.Action {
 		return p.action(t, initial)
 	case t.spec.initial != "":
 		return p.perform(t.spec.actions[t.spec.initial], call{})
+	case t.spec.actions["NoAction"] != nil && (a != nil || t.info.GetImplementationId() != 0):
+		return p.perform(t.spec.actions["NoAction"], call{})
 	}
 	return unknown("has a default action in %s that neither its P4Info nor its profile names", t.spec.name)
 }

@@ -146,7 +146,7 @@ func via(t network.Table, f packet.Field, n uint32) *network.Action {
 	return &network.Action{Verb: network.Goto, Table: t, Edits: []network.Edit{network.SetField(f, packet.Uint(uint64(n)))}}
 }
 
-// unknown returns an action that is not understood. The reason is a clause whose subject is the device.
+// unknown returns an action that is not understood. The reason is what the device does, without the subject.
 func unknown(format string, args ...any) *network.Action {
-	return &network.Action{Verb: network.Unknown, Reason: textfile.Printable(fmt.Sprintf(format, args...))}
+	return &network.Action{Verb: network.Unknown, Reason: "it " + textfile.Printable(fmt.Sprintf(format, args...))}
 }

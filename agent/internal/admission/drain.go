@@ -1,0 +1,111 @@
+package admission
+
+import (
+	"slices"
+	"time"
+
+	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
+)
+
+const flushRetry = time.Second
+
+// drain forgets former actions once the packets that they forwarded have left.
+// One flush serves every change that was confirmed before it began.
+func (d *Device) drain() {
+	g := d.gate
+	for d.drainDue.wait(g.ctx) {
+		upTo, matches := d.toFlush()
+		if len(matches) == 0 {
+			continue
+		}
+		if err := g.options.Flusher.Flush(g.ctx, d.node, matches); err != nil {
+			if g.ctx.Err() == nil {
+				d.logger.Warn("flush failed", "error", err)
+			}
+			sleep(g.ctx, flushRetry)
+			d.drainDue.raise()
+			continue
+		}
+		g.mu.Lock()
+		if d.mayDrain() {
+			g.accept(d.ledger.settle(nil, upTo))
+		}
+		g.mu.Unlock()
+	}
+}
+
+func (d *Device) toFlush() (round, []packet.Match) {
+	d.gate.mu.Lock()
+	defer d.gate.mu.Unlock()
+	if !d.mayDrain() {
+		return 0, nil
+	}
+	matches := make([]packet.Match, 0, len(d.ledger.unsettled))
+	for id := range d.ledger.unsettled {
+		matches = append(matches, d.ledger.records[id].rule.Match)
+	}
+	return d.confirmed, matches
+}
+
+// mayDrain reports whether confirmed changes are known to be what packets meet.
+func (d *Device) mayDrain() bool { return d.stale == "" && !d.saved && d.lingerUntil.IsZero() }
+
+// shortcutBudget bounds the pairs of rules that one shortcut compares. Past it, waiting for the flush is cheaper.
+const shortcutBudget = 1 << 16
+
+// shortcut forgets confirmed former actions that forwarded nothing, and so left nothing to drain.
+// That lets a controller fill a network from the destination outwards without a wait at each hop.
+func (g *Gate) shortcut() {
+	var changes []network.Change
+	budget := shortcutBudget
+	for _, d := range g.devices {
+		if !d.mayDrain() {
+			continue
+		}
+		for id := range d.ledger.unsettled {
+			if budget -= len(d.ledger.records); budget < 0 {
+				break
+			}
+			r := d.ledger.records[id]
+			kept := r.keeping(func(a *network.Action, replaced round) bool {
+				return replaced > d.confirmed || forwards(a) || a.Verb == network.Absent && d.ledger.forwardsBeneath(id)
+			})
+			if len(kept.replaced) < len(r.replaced) {
+				changes = d.ledger.store(changes, id, kept)
+			}
+		}
+	}
+	g.accept(changes)
+}
+
+func forwards(a *network.Action) bool {
+	return a.Verb != network.Drop && a.Verb != network.Miss && a.Verb != network.Absent
+}
+
+// forwardsBeneath reports whether, without the rule, another might forward some of its packets.
+func (l *ledger) forwardsBeneath(id ruleID) bool {
+	match := l.records[id].rule.Match
+	for other, r := range l.records {
+		if other.table == id.table && other.priority <= id.priority && other != id &&
+			(forwards(r.rule.Action) || slices.ContainsFunc(r.rule.Former, forwards)) && mayOverlap(match, r.rule.Match) {
+			return true
+		}
+	}
+	return false
+}
+
+// mayOverlap reports false only if no packet is in both.
+func mayOverlap(a, b packet.Match) bool {
+	if a.Dst.IsValid() && b.Dst.IsValid() && !a.Dst.Overlaps(b.Dst) {
+		return false
+	}
+	for _, s := range a.Terms {
+		for _, t := range b.Terms {
+			if s.Field == t.Field && !s.Value.Xor(t.Value).And(s.Mask).And(t.Mask).IsZero() {
+				return false
+			}
+		}
+	}
+	return true
+}
