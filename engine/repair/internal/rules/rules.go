@@ -1,0 +1,155 @@
+// Package rules writes a repair's orders as few rules, and as plain routes wherever those do the same.
+package rules
+
+import (
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/interlock-net/interlock/engine/flow"
+	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
+	"github.com/interlock-net/interlock/engine/repair/internal/extract"
+	"github.com/interlock-net/interlock/engine/repair/internal/space"
+)
+
+// maxShadows bounds the rules above a route that are taken into account to show that the route is enough.
+const maxShadows = 64
+
+// Writer turns orders into changes to a state.
+type Writer struct {
+	State flow.State
+	// Samples returns a packet of each class within scope, such that each class lies wholly inside or outside each
+	// match of apart and each order. It returns nil if it cannot.
+	Samples func(scope packet.Match, apart []packet.Match) []packet.Packet
+	// MayDelete allows drops to be merged with the rules that are there.
+	MayDelete bool
+}
+
+// Changes returns the changes that carry out the orders and affect no other packet.
+func (w Writer) Changes(orders []extract.Order) []network.Change {
+	var tables []network.Table
+	byTable := map[network.Table][]extract.Order{}
+	for _, o := range orders {
+		merged := byTable[o.Table]
+		i := slices.IndexFunc(merged, func(m extract.Order) bool {
+			return m.Level == o.Level && slices.Equal(m.In, o.In) && extract.SameAction(m.Action, o.Action)
+		})
+		if i >= 0 {
+			merged[i].Matches = append(merged[i].Matches, o.Matches...)
+			continue
+		}
+		if len(merged) == 0 {
+			tables = append(tables, o.Table)
+		}
+		o.Matches = slices.Clone(o.Matches)
+		byTable[o.Table] = append(merged, o)
+	}
+	slices.Sort(tables)
+	var changes []network.Change
+	for _, table := range tables {
+		changes = append(changes, w.rewrite(table, byTable[table])...)
+	}
+	return changes
+}
+
+func (w Writer) rewrite(table network.Table, orders []extract.Order) []network.Change {
+	var all []packet.Match
+	drops := false
+	for _, o := range orders {
+		all, drops = append(all, o.Matches...), drops || o.Action.Verb == network.Drop
+	}
+	scope := packet.Match{Dst: space.Cover(all)}
+	if drops && w.MayDelete {
+		scope = packet.Match{}
+	}
+	routes := readRoutes(w.State, table, scope)
+	var special []network.Change
+	for _, o := range orders {
+		var plain []netip.Prefix
+		for _, m := range w.widen(routes, o) {
+			if o.Level == 0 && routes.suffices(m) {
+				plain = append(plain, m.Dst)
+			} else if c := w.above(o, m); !slices.ContainsFunc(special, func(known network.Change) bool { return sameRule(known.Rule, c.Rule) }) {
+				special = append(special, c)
+			}
+		}
+		routes.paint(plain, o.Action)
+	}
+	if drops && w.MayDelete && len(special) == 0 {
+		routes.mergeDrops()
+	}
+	return append(routes.changes(), special...)
+}
+
+func sameRule(a, b network.Rule) bool {
+	return a.Priority == b.Priority && space.Equal(a.Match, b.Match) && slices.Equal(a.In, b.In)
+}
+
+// above returns a rule that beats every rule that it overlaps, by taking the place of the highest if that is its like.
+func (w Writer) above(o extract.Order, m packet.Match) network.Change {
+	rule := network.Rule{Table: o.Table, Match: m, In: o.In, Action: o.Action}
+	top, highest := int64(math.MinInt32), []network.Rule(nil)
+	for r := range w.State.Overlapping(o.Table, m) {
+		if priority := int64(r.Priority); priority >= top && space.Overlap(r.Match, m) {
+			if priority > top {
+				top, highest = priority, nil
+			}
+			highest = append(highest, r)
+		}
+	}
+	if len(highest) == 1 && o.Level == 0 {
+		if rule.Priority = highest[0].Priority; sameRule(rule, highest[0]) {
+			rule.Tag = highest[0].Tag
+			return network.Change{Op: network.Modify, Rule: rule}
+		}
+	}
+	// A plain route that the same repair adds has the length of its prefix for a priority.
+	lowest := max(top+1, int64(m.Dst.Bits()), 0)
+	rule.Priority = int32(min(lowest+int64(o.Level), math.MaxInt32))
+	return network.Change{Op: network.Insert, Rule: rule}
+}
+
+// widen returns an order's matches, less those that it could write as a route of the table: other fields split them,
+// but together they are all of a prefix that no higher rule takes.
+func (w Writer) widen(routes *routeTable, o extract.Order) []packet.Match {
+	if o.Level > 0 {
+		return o.Matches
+	}
+	whole := map[netip.Prefix]bool{}
+	var rest []packet.Match
+	for _, m := range o.Matches {
+		if len(m.Terms) > 0 && m.Dst.IsValid() {
+			if _, tried := whole[m.Dst]; !tried {
+				if whole[m.Dst] = w.fills(o, m.Dst); whole[m.Dst] {
+					routes.set(m.Dst, o.Action)
+				}
+			}
+		}
+		if !whole[m.Dst] {
+			rest = append(rest, m)
+		}
+	}
+	return rest
+}
+
+// fills reports whether a route for a prefix would act on exactly the order's packets within it.
+func (w Writer) fills(o extract.Order, prefix netip.Prefix) bool {
+	route := network.Rule{Priority: int32(prefix.Bits()), Match: packet.Match{Dst: prefix}}
+	var shadows []packet.Match
+	for r := range w.State.Overlapping(o.Table, route.Match) {
+		if r.Priority >= route.Priority && (!sameRule(r, route) || r.Tag != 0) && space.Overlap(r.Match, route.Match) {
+			if shadows = append(shadows, r.Match); r.Priority == route.Priority || len(r.In) > 0 || len(shadows) > maxShadows {
+				return false
+			}
+		}
+	}
+	samples := w.Samples(route.Match, shadows)
+	for _, p := range samples {
+		holds := func(m packet.Match) bool { return m.Contains(p) }
+		if slices.ContainsFunc(shadows, holds) == slices.ContainsFunc(o.Matches, holds) {
+			return false
+		}
+	}
+	return len(samples) > 0
+}

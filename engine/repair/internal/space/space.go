@@ -1,0 +1,104 @@
+// Package space compares matches and prefixes.
+package space
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/interlock-net/interlock/engine/packet"
+)
+
+// Overlap reports whether some packet is in both matches.
+func Overlap(a, b packet.Match) bool {
+	if a.Dst.IsValid() && b.Dst.IsValid() && !a.Dst.Overlaps(b.Dst) {
+		return false
+	}
+	if len(a.Terms) == 0 && len(b.Terms) == 0 {
+		return true
+	}
+	terms := slices.Concat(a.AllTerms(), b.AllTerms())
+	for i, t := range terms {
+		for _, other := range terms[i+1:] {
+			if other.Field != t.Field {
+				continue
+			}
+			if !t.Value.Xor(other.Value).And(t.Mask).And(other.Mask).IsZero() {
+				return false
+			}
+			t.Value, t.Mask = t.Value.Or(other.Value), t.Mask.Or(other.Mask)
+			if other.Min.Compare(t.Min) > 0 {
+				t.Min = other.Min
+			}
+			if other.Max.Compare(t.Max) < 0 {
+				t.Max = other.Max
+			}
+		}
+		if !satisfiable(t) {
+			return false
+		}
+	}
+	return true
+}
+
+// satisfiable looks for the least value from t.Min on that fits the mask. Above the highest bit in which it differs
+// from t.Min, where it has a one, the two agree.
+func satisfiable(t packet.Term) bool {
+	if t.Min.And(t.Mask) == t.Value {
+		return t.Min.Compare(t.Max) <= 0
+	}
+	for i := range packet.MaxWidth {
+		least := t.Min.AndNot(packet.Ones(i)).Or(packet.Uint(1).Shl(i)).Or(t.Value.And(packet.Ones(i)))
+		if !t.Min.Bit(i) && least.And(t.Mask) == t.Value {
+			return least.Compare(t.Max) <= 0
+		}
+	}
+	return false
+}
+
+// AnyOverlap reports whether m shares a packet with any of the matches.
+func AnyOverlap(matches []packet.Match, m packet.Match) bool {
+	return slices.ContainsFunc(matches, func(other packet.Match) bool { return Overlap(other, m) })
+}
+
+// Equal reports whether two matches are written alike.
+func Equal(a, b packet.Match) bool { return a.Dst == b.Dst && slices.Equal(a.Terms, b.Terms) }
+
+// Covers reports whether inner lies within outer.
+func Covers(outer, inner netip.Prefix) bool {
+	return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
+}
+
+// Cover returns the longest prefix that holds the destinations of all the matches. It is not valid if there is none.
+func Cover(matches []packet.Match) netip.Prefix {
+	var cover netip.Prefix
+	for i, m := range matches {
+		if i == 0 {
+			cover = m.Dst
+		}
+		if !m.Dst.IsValid() || m.Dst.Addr().Is4() != cover.Addr().Is4() {
+			return netip.Prefix{}
+		}
+		for !Covers(cover, m.Dst) {
+			cover = Parent(cover)
+		}
+	}
+	return cover
+}
+
+// Parent returns the prefix that is one bit shorter than p.
+func Parent(p netip.Prefix) netip.Prefix { return netip.PrefixFrom(p.Addr(), p.Bits()-1).Masked() }
+
+// Halves returns the two prefixes that are one bit longer than p.
+func Halves(p netip.Prefix) (low, high netip.Prefix) {
+	upper := packet.Addr(p.Addr()).Or(packet.Uint(1).Shl(packet.MaxWidth - 1 - p.Bits()))
+	return netip.PrefixFrom(p.Addr(), p.Bits()+1), netip.PrefixFrom(upper.Addr(packet.FamilyOf(p.Addr())), p.Bits()+1)
+}
+
+// Sibling returns the other half of p's parent.
+func Sibling(p netip.Prefix) netip.Prefix {
+	low, high := Halves(Parent(p))
+	if low == p {
+		return high
+	}
+	return low
+}

@@ -1,0 +1,222 @@
+package repair
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/interlock-net/interlock/engine/flow"
+	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
+	"github.com/interlock-net/interlock/engine/policy"
+	"github.com/interlock-net/interlock/engine/repair/internal/extract"
+	"github.com/interlock-net/interlock/engine/repair/internal/rules"
+	"github.com/interlock-net/interlock/engine/repair/internal/space"
+	"github.com/interlock-net/interlock/engine/verify"
+)
+
+const (
+	// maxRounds bounds how often classes that rewrites join may be repaired after one another.
+	maxRounds = 8
+	// maxAttempts bounds how many repairs the verifier may turn down in one round.
+	maxAttempts = 200
+)
+
+// session is one call of a [Repairer].
+type session struct {
+	*Repairer
+	ctx      context.Context
+	staged   bool
+	topology *network.Topology
+	policies []policy.Policy
+	// tolerated holds the violations that were there at the start and need no repair.
+	tolerated []verify.Finding
+	// findings are those that the current round is to repair.
+	findings []verify.Finding
+	vetoes   []veto
+}
+
+func (r *Repairer) run(ctx context.Context, staged bool) Result {
+	v := r.verifier
+	s := &session{Repairer: r, ctx: ctx, staged: staged, topology: v.Topology(), policies: v.Policies()}
+	defer v.UndoTo(v.Mark())
+	report := s.judge()
+	for _, f := range report.Violations {
+		if s.tolerates(s.policyNamed(f.Policy)) {
+			s.tolerated = append(s.tolerated, f)
+		}
+	}
+	report = s.withoutTolerated(report)
+	result := Result{Verdict: Possible, Minimal: true}
+	for round := 0; len(report.Violations) > 0; round++ {
+		if round == maxRounds {
+			return Result{Reason: "repairs of packets that are rewritten into one another kept undoing each other"}
+		}
+		s.findings, s.vetoes = report.Violations, nil
+		var step Result
+		if step, report = s.round(); step.Verdict != Possible {
+			if round > 0 {
+				return Result{Reason: "after a repair of other packets, " + step.Reason}
+			}
+			return step
+		}
+		result.Edges, result.Changes = append(result.Edges, step.Edges...), append(result.Changes, step.Changes...)
+		if result.Minimal, result.Reason = step.Minimal, step.Reason; round > 0 {
+			result.Minimal, result.Reason = false, joinedByRewrites
+		}
+	}
+	if len(report.Undecided) > 0 {
+		return Result{Reason: "the result cannot be verified: " + v.Summary(report.Undecided[0])}
+	}
+	return result
+}
+
+const joinedByRewrites = "classes that rewrites join were repaired one by one"
+
+// judge asks the verifier about the state in which every change has drained.
+func (s *session) judge() verify.Report {
+	var report verify.Report
+	if s.staged {
+		report = s.verifier.Check()
+	} else {
+		report = s.verifier.Audit(nil)
+	}
+	transient := func(f verify.Finding) bool { return f.Transient }
+	return verify.Report{Violations: without(report.Violations, transient), Undecided: without(report.Undecided, transient)}
+}
+
+func without(findings []verify.Finding, drop func(verify.Finding) bool) []verify.Finding {
+	return slices.DeleteFunc(slices.Clone(findings), drop)
+}
+
+func (s *session) withoutTolerated(report verify.Report) verify.Report {
+	report.Violations = without(report.Violations, func(f verify.Finding) bool {
+		var known []string
+		for _, old := range s.tolerated {
+			if old.Policy == f.Policy && old.Kind == f.Kind && old.Target == f.Target {
+				known = append(append(known, ""), old.Sources...)
+			}
+		}
+		return known != nil && !slices.ContainsFunc(f.Sources, func(name string) bool { return !slices.Contains(known, name) })
+	})
+	report.Undecided = without(report.Undecided, func(f verify.Finding) bool { return s.tolerates(s.policyNamed(f.Policy)) })
+	return report
+}
+
+func (s *session) policyNamed(name string) int {
+	return slices.IndexFunc(s.policies, func(p policy.Policy) bool { return p.Name == name })
+}
+
+func (s *session) tolerates(index int) bool {
+	return index >= 0 && s.options.Tolerates != nil && s.options.Tolerates(&s.policies[index])
+}
+
+// round repairs the classes of the findings, and stages the repair. It returns what the verifier then says.
+func (s *session) round() (Result, verify.Report) {
+	scopes, err := s.troubled()
+	if err != nil {
+		return Result{Reason: err.Error()}, verify.Report{}
+	}
+	mark := s.verifier.Mark()
+	outcomes := make([]*outcome, len(scopes))
+	for range maxAttempts {
+		whole := s.planAll(scopes, outcomes)
+		if whole.Verdict != Possible {
+			return whole.Result, verify.Report{}
+		}
+		plans := independent(whole.plans)
+		result := s.assemble(plans)
+		if err := s.verifier.Apply(result.Changes...); err != nil {
+			return Result{Reason: fmt.Sprintf("the repair cannot be staged: %v", err)}, verify.Report{}
+		}
+		report := s.withoutTolerated(s.judge())
+		vetoes := s.learn(report.Violations, whole.plans, plans)
+		if len(vetoes) == 0 {
+			if len(result.Changes) == 0 {
+				return Result{Reason: "no repair is known for " + s.verifier.Summary(s.findings[0])}, report
+			}
+			return result, report
+		}
+		s.verifier.UndoTo(mark)
+		for i, sc := range scopes {
+			if slices.ContainsFunc(vetoes, func(v veto) bool { return sc.Contains(v.packet) }) {
+				outcomes[i] = nil
+			}
+		}
+	}
+	return Result{Reason: fmt.Sprintf("the verifier turned down %d repairs in a row", maxAttempts)}, verify.Report{}
+}
+
+// planAll fills in the outcomes that are missing. Every class gets some repair before time is spent on better ones.
+func (s *session) planAll(scopes []scope, outcomes []*outcome) outcome {
+	whole := outcome{Result: Result{Verdict: Possible}}
+	for i, sc := range scopes {
+		if outcomes[i] == nil {
+			o := s.plan(sc)
+			outcomes[i] = &o
+		}
+		if whole.add(*outcomes[i]); whole.Verdict == Impossible {
+			return whole
+		}
+		if s.options.Progress != nil {
+			s.options.Progress(i+1, len(scopes))
+		}
+	}
+	if whole.Verdict == Possible {
+		rough := slices.DeleteFunc(slices.Clone(whole.plans), func(p *plan) bool { return p.Proven || p.polished })
+		for _, p := range rough {
+			s.polish(p, len(rough)-1)
+		}
+	}
+	return whole
+}
+
+// independent returns plans that do not depend on one another: those without rewrites or, failing those, some whose
+// rewritten packets are apart.
+func independent(plans []*plan) []*plan {
+	var direct, apart []*plan
+	for _, p := range plans {
+		switch {
+		case len(p.orders) == 0:
+		case len(p.graph.Rewritten) == 0:
+			direct = append(direct, p)
+		case !slices.ContainsFunc(apart, p.touches):
+			apart = append(apart, p)
+		}
+	}
+	if len(direct) > 0 {
+		return direct
+	}
+	return apart
+}
+
+func (s *session) assemble(plans []*plan) Result {
+	result := Result{Verdict: Possible, Minimal: true}
+	var orders []extract.Order
+	for _, p := range plans {
+		orders, result.Edges = append(orders, p.orders...), append(result.Edges, p.edges()...)
+		if reason := p.doubt(len(plans)); reason != "" {
+			result.Minimal, result.Reason = false, reason
+		}
+	}
+	writer := rules.Writer{State: s.verifier.After(), MayDelete: !s.staged, Samples: func(m packet.Match, apart []packet.Match) []packet.Packet {
+		for _, p := range plans {
+			if space.AnyOverlap(p.scope.matches, m) {
+				apart = union(union(apart, p.scope.apart), p.narrowed)
+			}
+		}
+		// Without samples the writer keeps the narrower rules.
+		classes, _ := s.verifier.Classes(m, apart...)
+		return packetsOf(classes)
+	}}
+	result.Changes = writer.Changes(orders)
+	return result
+}
+
+func packetsOf(classes []flow.Class) []packet.Packet {
+	packets := make([]packet.Packet, len(classes))
+	for i, c := range classes {
+		packets[i] = c.Packet
+	}
+	return packets
+}
