@@ -38,8 +38,8 @@ type Sim struct {
 	packets  []packet.Packet
 	rng      *rand.Rand
 
-	state  *twin.State
-	tables [][]network.Rule
+	initial, state *twin.State
+	tables         [][]network.Rule
 	// seesArrival marks the devices for which the arrival port has ever mattered.
 	seesArrival []bool
 
@@ -69,16 +69,22 @@ type stream struct {
 func New(n network.Network, policies []policy.Policy, packets []packet.Packet, seed uint64) *Sim {
 	s := &Sim{
 		topology: n.Topology, policies: policies, packets: packets, rng: rand.New(rand.NewPCG(seed, 0)),
-		seesArrival: slices.Repeat([]bool{n.NoHairpin}, n.Nodes()), links: make([][]*flight, n.Ports()), inFlight: []int{0},
+		initial: twin.New(n), seesArrival: slices.Repeat([]bool{n.NoHairpin}, n.Nodes()),
 	}
-	s.crowd = 2 << s.rng.IntN(5)
-	s.install(twin.New(n))
+	s.Restart()
 	for i := range policies {
 		for id := range packets {
 			s.addStreams(&policies[i], id)
 		}
 	}
 	return s
+}
+
+// Restart goes back to the first state, with no packet in flight, for another interleaving.
+func (s *Sim) Restart() {
+	s.links, s.busy, s.inFlight = make([][]*flight, s.topology.Ports()), nil, []int{0}
+	s.crowd = 2 << s.rng.IntN(5)
+	s.install(s.initial)
 }
 
 func (s *Sim) addStreams(p *policy.Policy, id int) {

@@ -76,9 +76,6 @@ func (g *Graph) AddCopies() Node {
 	return n
 }
 
-// HasCopies reports whether [Graph.AddCopies] was called.
-func (g *Graph) HasCopies() bool { return g.hasCopies }
-
 // AddEdge adds an edge. All the edges from one node must be added one after another.
 func (g *Graph) AddEdge(from, to Node, guard ...Lit) {
 	n := &g.nodes[from]
@@ -98,13 +95,23 @@ func (g *Graph) AddStart(n Node) {
 	}
 }
 
-// Excuse stops packets from starting where they come to harm in w. It reports whether any start is left.
+// Excuse stops packets from starting where they surely come to harm in w, and reports whether any start is left.
+// If one of those is unsure in w, unsure ends no longer count.
 func (g *Graph) Excuse(w Window) bool {
-	latest := g.label(w)
+	latest := g.label(w, Good)
 	g.starts = slices.DeleteFunc(g.starts, func(n Node) bool {
 		g.nodes[n].start = latest[n] < w.First
 		return !g.nodes[n].start
 	})
+	if slices.ContainsFunc(g.edges, func(e edge) bool { return e.to == Unsure }) {
+		if latest = g.label(w, Bad); slices.ContainsFunc(g.starts, func(n Node) bool { return latest[n] >= w.First }) {
+			for i, e := range g.edges {
+				if e.to == Unsure {
+					g.edges[i].to = Good
+				}
+			}
+		}
+	}
 	return len(g.starts) > 0
 }
 

@@ -4,7 +4,8 @@ import "slices"
 
 // label returns, for each node, the last round of w in which a packet there can still be brought to harm,
 // or a round before w if there is none. It takes no account of a unit being met twice within one round.
-func (g *Graph) label(w Window) []int32 {
+// An unsure end counts as the given one.
+func (g *Graph) label(w Window, unsure Node) []int32 {
 	latest := make([]int32, len(g.nodes))
 	for n := range latest {
 		// Going round for ever keeps the first value.
@@ -15,7 +16,7 @@ func (g *Graph) label(w Window) []int32 {
 	for changed := true; changed; {
 		changed = false
 		for n, was := range slices.Backward(latest) {
-			if latest[n] = g.relabel(Node(n), w, latest); latest[n] != was {
+			if latest[n] = g.relabel(Node(n), w, latest, unsure); latest[n] != was {
 				changed = true
 			}
 		}
@@ -23,9 +24,12 @@ func (g *Graph) label(w Window) []int32 {
 	return latest
 }
 
-func (g *Graph) relabel(n Node, w Window, latest []int32) int32 {
+func (g *Graph) relabel(n Node, w Window, latest []int32, unsure Node) int32 {
 	least, most := w.Last, w.First-1
 	for _, e := range g.out(n) {
+		if e.to == Unsure {
+			e.to = unsure
+		}
 		round := g.latestBy(n, e, w, latest)
 		least, most = min(least, round), max(most, round)
 	}
@@ -55,7 +59,7 @@ func (g *Graph) latestBy(n Node, e edge, w Window, latest []int32) int32 {
 
 // findLostCopies reports a way to bring every copy to harm.
 func (p *part) findLostCopies(w Window, s *Scratch) {
-	latest := p.label(w)
+	latest := p.label(w, Bad)
 	s.Steps += int64(len(p.edges))
 	for _, root := range p.roots {
 		if latest[root] < w.First {
