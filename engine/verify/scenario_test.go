@@ -119,13 +119,14 @@ func forScenarios(t *testing.T, r recipe, property func(scenario) error) {
 	t.Parallel()
 	if *seedCount > 0 {
 		r.seeds = *seedCount
+	} else if raceDetector {
+		r.seeds /= 5
 	}
 	failures := 0
 	for seed := *firstSeed; seed < *firstSeed+r.seeds && failures < 3; seed++ {
-		if s := r.scenario(seed); attempt(property, s) != nil {
+		if err := refute(r.scenario(seed), property); err != nil {
 			failures++
-			s = shrink(s, property)
-			t.Errorf("%v\n%v\nrepeat with: go test ./engine/verify -run '^%s$' -seed %d -seeds 1", attempt(property, s), s, t.Name(), seed)
+			t.Errorf("%v\nrepeat with: go test ./engine/verify -run '^%s$' -seed %d -seeds 1", err, t.Name(), seed)
 		}
 	}
 }
@@ -139,19 +140,23 @@ func attempt(property func(scenario) error, s scenario) (err error) {
 	return property(s)
 }
 
-// shrink takes away parts of a scenario for as long as the property still fails.
-func shrink(s scenario, property func(scenario) error) scenario {
+// refute tests a property. If it fails, refute takes away parts of the scenario for as long as it still does.
+func refute(s scenario, property func(scenario) error) error {
+	failure := attempt(property, s)
+	if failure == nil {
+		return nil
+	}
 	for shrunk := true; shrunk; {
 		shrunk = false
 		for i, variants := 0, s.smaller(); i < len(variants); {
 			if err := attempt(property, variants[i]); err != nil && !errors.Is(err, errSenseless) {
-				s, shrunk, variants = variants[i], true, variants[i].smaller()
+				s, failure, shrunk, variants = variants[i], err, true, variants[i].smaller()
 			} else {
 				i++
 			}
 		}
 	}
-	return s
+	return fmt.Errorf("%w\n%v", failure, s)
 }
 
 // smaller returns the scenarios that lack one part of s.

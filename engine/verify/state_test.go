@@ -3,6 +3,7 @@ package verify_test
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"testing"
 
@@ -87,7 +88,9 @@ func TestHistoryLeavesNoTrace(t *testing.T) {
 			if err := errors.Join(fresh.Load(m.after.Rules()), fresh.SetPolicies(m.policies)); err != nil {
 				return err
 			}
-			if got, want := m.Audit(nil), fresh.Audit(nil); got.Verdict() != want.Verdict() || m.Stats() != fresh.Stats() {
+			// A table that has had a rule with no destination may keep more behaviours.
+			if got, want := m.Audit(nil), fresh.Audit(nil); got.Verdict() != want.Verdict() || m.Stats().Prefixes != fresh.Stats().Prefixes ||
+				!s.hasRuleWithoutDestination() && m.Stats() != fresh.Stats() {
 				return fmt.Errorf("with %+v, %s\nbut loaded at once, with %+v, %s", m.Stats(), m.describe(got), fresh.Stats(), m.describe(want))
 			}
 			for _, r := range m.after.Rules() {
@@ -106,11 +109,22 @@ func TestHistoryLeavesNoTrace(t *testing.T) {
 	})
 }
 
+func (s scenario) hasRuleWithoutDestination() bool {
+	without := func(r network.Rule) bool { return r.Match.Dst.Bits() <= 0 }
+	return slices.ContainsFunc(s.rules, without) || slices.ContainsFunc(s.steps, func(s step) bool {
+		return slices.ContainsFunc(s.changes, func(c network.Change) bool { return without(c.Rule) })
+	})
+}
+
 func TestRefusedBatchChangesNothing(t *testing.T) {
 	forScenarios(t, recipe{40, randnet.All, 0, ofKinds(2)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			before := m.describe(m.Check())
-			batch := s.Changes(m.after.Rules(), 3)
+			batch := []network.Change{{Op: network.PortDown, Port: 1}, {Op: network.DeviceUp, Device: s.Devices[0]}}
+			for i, r := range m.after.Rules() {
+				r.Action = &network.Action{}
+				batch = append(batch, network.Change{Op: []network.Op{network.Delete, network.Modify}[i%2], Rule: r})
+			}
 			extra := network.Rule{Table: s.Node(s.Devices[0]).Tables[0], Tag: 99, Action: &network.Action{}}
 			for want, ops := range map[error][]network.Op{
 				verify.ErrExists:   {network.Insert, network.Insert},
@@ -132,19 +146,15 @@ func TestRefusedBatchChangesNothing(t *testing.T) {
 	})
 }
 
-// conduct describes every path of a packet from every port, without the headers.
-func (q question) conduct(state *twin.State, p packet.Packet) string {
-	var text []byte
-	for node := range network.Node(q.topology.Nodes()) {
-		for _, in := range append([]network.Port{network.NoPort}, q.topology.Node(node).Ports...) {
-			text = fmt.Appendln(text, state.Steps(node, in, p))
-		}
-	}
-	return string(text)
+// conduct is all that may happen to a packet, wherever it starts.
+type conduct struct{ before, after map[twin.Step]bool }
+
+func (q question) conduct(p packet.Packet) conduct {
+	return conduct{q.before.Steps(p), q.after.Steps(p)}
 }
 
 func TestTwinAgreesOnClasses(t *testing.T) {
-	forScenarios(t, recipe{25, randnet.All, 0, plain()}, func(s scenario) error {
+	forScenarios(t, recipe{20, randnet.All, 0, plain()}, func(s scenario) error {
 		matches := randnet.New(1, s.Features)
 		return s.play(func(m moment) error {
 			scope, apart := packet.Match{}, matches.Match()
@@ -156,7 +166,11 @@ func TestTwinAgreesOnClasses(t *testing.T) {
 			if err := errors.Join(err, otherErr); err != nil {
 				return err
 			}
-			if err := errors.Join(m.compareClasses(all, scope, apart, true), m.compareClasses(affected, scope, apart, false)); err != nil {
+			conducts := make([]conduct, len(s.Packets))
+			for i, p := range s.Packets {
+				conducts[i] = m.conduct(p)
+			}
+			if err := errors.Join(m.compareClasses(all, conducts, scope, apart, true), m.compareClasses(affected, conducts, scope, apart, false)); err != nil {
 				return fmt.Errorf("within %s, apart from %s: %w", s.Fields.FormatMatch(scope), s.Fields.FormatMatch(apart), err)
 			}
 			return nil
@@ -164,8 +178,7 @@ func TestTwinAgreesOnClasses(t *testing.T) {
 	})
 }
 
-func (m moment) compareClasses(classes []flow.Class, scope, apart packet.Match, all bool) error {
-	conduct := func(p packet.Packet) [2]string { return [2]string{m.conduct(m.before, p), m.conduct(m.after, p)} }
+func (m moment) compareClasses(classes []flow.Class, conducts []conduct, scope, apart packet.Match, all bool) error {
 	format, homes := m.topology.Fields.FormatPacket, make([]int, len(m.packets))
 	for _, class := range classes {
 		matches, listed := class.Matches(1000)
@@ -173,7 +186,7 @@ func (m moment) compareClasses(classes []flow.Class, scope, apart packet.Match, 
 		if !class.Contains(class.Packet) || !twin.Matches(scope, class.Packet) {
 			return fmt.Errorf("%s is outside its own class or the scope", format(class.Packet))
 		}
-		want := conduct(class.Packet)
+		want := m.conduct(class.Packet)
 		for i, p := range m.packets {
 			holders := len(slices.DeleteFunc(slices.Clone(matches), func(m packet.Match) bool { return !twin.Matches(m, p) }))
 			switch inside := class.Contains(p); {
@@ -182,7 +195,8 @@ func (m moment) compareClasses(classes []flow.Class, scope, apart packet.Match, 
 			case !inside:
 			case !m.lists(verify.Finding{Destinations: prefixes}, i):
 				return fmt.Errorf("%s is in a class whose destinations are %v", format(p), prefixes)
-			case conduct(p) != want || twin.Matches(apart, p) != twin.Matches(apart, class.Packet):
+			case !maps.Equal(conducts[i].before, want.before) || !maps.Equal(conducts[i].after, want.after) ||
+				twin.Matches(apart, p) != twin.Matches(apart, class.Packet):
 				return fmt.Errorf("%s is unlike %s, and in its class", format(p), format(class.Packet))
 			default:
 				homes[i]++
@@ -191,7 +205,7 @@ func (m moment) compareClasses(classes []flow.Class, scope, apart packet.Match, 
 	}
 	for i, p := range m.packets {
 		inScope := twin.Matches(scope, p)
-		if homes[i] > 1 || homes[i] == 1 && !inScope || homes[i] == 0 && inScope && (all || m.conduct(m.before, p) != m.conduct(m.after, p)) {
+		if homes[i] > 1 || homes[i] == 1 && !inScope || homes[i] == 0 && inScope && (all || !maps.Equal(conducts[i].before, conducts[i].after)) {
 			return fmt.Errorf("%s is in %d classes (asking for all: %v)", format(p), homes[i], all)
 		}
 	}

@@ -130,9 +130,8 @@ func TestTwinAgreesOnVerdicts(t *testing.T) {
 func FuzzTwinAgreesOnVerdicts(f *testing.F) {
 	f.Add(uint64(1 << 32))
 	f.Fuzz(func(t *testing.T, seed uint64) {
-		if s := (recipe{allowed: randnet.All, policies: ofKinds(3)}).scenario(seed); attempt(verdictsAgree, s) != nil {
-			s = shrink(s, verdictsAgree)
-			t.Errorf("%v\n%v", attempt(verdictsAgree, s), s)
+		if err := refute(recipe{allowed: randnet.All, policies: ofKinds(3)}.scenario(seed), verdictsAgree); err != nil {
+			t.Error(err)
 		}
 	})
 }
