@@ -19,6 +19,6 @@ func newPolicyCommand() *cobra.Command {
 			return cmd.Help()
 		},
 	}
-	cmd.AddCommand(newLintCommand())
+	cmd.AddCommand(newLintCommand(), newSuggestCommand())
 	return cmd
 }

@@ -49,8 +49,7 @@ Exit status: 0 no problem found, 1 problems, 2 bad input, 3 none found but some 
 		Example: "  interlock policy lint network.yaml --policy policy.yaml",
 		Args:    arguments("NETWORK"),
 	}
-	input, asJSON := addNetworkFlags(cmd), addJSONFlag(cmd)
-	path := cmd.Flags().StringP("policy", "p", "", "the policy `FILE`")
+	input, asJSON, path := addNetworkFlags(cmd), addJSONFlag(cmd), addPolicyFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if *path == "" {
 			return usageError(cmd, "--policy is missing")

@@ -24,5 +24,5 @@ policies:
   - {name: some-dns, kind: exists, from: users, to: h2, header: {intersects: {ip.proto: udp, l4.dst: 53}}}
 
   - {name: twins, invariant: forward-alike, match: {ip.dst: 10.0.2.0/24}, settings: {routers: aggregation}}
-  - {name: watched, invariant: k-monitoring, settings: {monitors: [fw, ids], k: 2}}
+  - {name: watched, invariant: k-monitoring, settings: {monitors: [fw, ids], k: 2, from: users}}
   - {name: tidy, invariant: shadowed-rules, on-violation: alarm}

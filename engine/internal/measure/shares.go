@@ -7,7 +7,7 @@ import (
 )
 
 // Shares returns, for each node, the fraction of the traffic from start that enters it, by ECMP weights.
-// Every copy counts in full, and a second visit does not count.
+// A packet counts once for a node, however many visits or copies enter it.
 // It reports false if a loop or something unknown is in the way.
 func Shares(g *flow.Graph, start *flow.Vertex, nodes []network.Node) (fractions []float64, ok bool) {
 	s := sharer{graph: g, nodes: nodes, after: map[*flow.Vertex][]float64{}}
@@ -55,7 +55,8 @@ func (s *sharer) outcome(o *flow.Outcome) []float64 {
 	for _, b := range o.Branches {
 		for i, share := range s.outcome(b) {
 			if o.Copies {
-				shares[i] += share
+				// Copies choose their ways independently.
+				shares[i] += (1 - shares[i]) * share
 			} else {
 				shares[i] += share * float64(b.Weight) / total
 			}
