@@ -77,7 +77,21 @@ func (s *session) plan(sc scope) outcome {
 	}
 	o := s.finer(p)
 	for _, q := range o.plans {
-		q.unsure = q.unsure || !p.Proven && len(q.orders) > 0
+		q.unsure = q.unsure || p.On == nil && !p.Proven && len(q.orders) > 0
+	}
+	if p.On == nil {
+		return o
+	}
+	// The cheapest repair lets barred hosts through, and one that does not may still beat the finer one.
+	t.keep(model.Isolate, nil, t.barred)
+	t.SortGoals()
+	if p = s.solve(t); p.On != nil {
+		if s.polish(p, 0); o.Verdict != Possible || len(p.Flips(p.On)) <= o.cost() {
+			return found(p)
+		}
+	}
+	for _, q := range o.plans {
+		q.unsure = q.unsure || !p.Proven
 	}
 	return o
 }
@@ -204,7 +218,8 @@ func (p *plan) narrow(matches []packet.Match) []packet.Match {
 }
 
 func (s *session) solveOptions() solve.Options {
-	o := solve.Options{Cache: &s.cache}
+	o := s.methods
+	o.Cache = &s.cache
 	if solver := s.options.Solver; solver != nil {
 		o.Solver = func(ctx context.Context, program []byte) (map[string]float64, bool, error) {
 			solution, err := solver.Solve(ctx, program)
@@ -266,6 +281,14 @@ func (p *plan) touches(other *plan) bool {
 		}
 	}
 	return false
+}
+
+// mirrors reports whether two plans make one repair in one graph, for packets of different families.
+// Then the network treats the two classes alike, and they count as one.
+func (p *plan) mirrors(other *plan) bool {
+	return p.scope.Packet.Family() != other.scope.Packet.Family() && slices.Equal(p.On, other.On) &&
+		slices.Equal(p.Start.On, other.Start.On) && slices.Equal(p.Places, other.Places) &&
+		slices.EqualFunc(p.Links, other.Links, func(a, b model.Link) bool { return a.Site == b.Site && a.To == b.To && a.Port == b.Port })
 }
 
 func (p *plan) edges() []Edge {

@@ -12,6 +12,7 @@ import (
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/repair/internal/compress"
+	"github.com/interlock-net/interlock/engine/repair/internal/solve"
 	"github.com/interlock-net/interlock/engine/verify"
 )
 
@@ -96,6 +97,8 @@ type Repairer struct {
 	verifier *verify.Verifier
 	options  Options
 	cache    compress.Cache
+	// methods turns some off in tests.
+	methods solve.Options
 }
 
 // New returns a repairer.

@@ -7,11 +7,7 @@ import (
 
 	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/network"
-	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/policy"
-	"github.com/interlock-net/interlock/engine/repair/internal/extract"
-	"github.com/interlock-net/interlock/engine/repair/internal/rules"
-	"github.com/interlock-net/interlock/engine/repair/internal/space"
 	"github.com/interlock-net/interlock/engine/verify"
 )
 
@@ -82,7 +78,14 @@ func (s *session) judge() verify.Report {
 		report = s.verifier.Audit(nil)
 	}
 	transient := func(f verify.Finding) bool { return f.Transient }
-	return verify.Report{Violations: without(report.Violations, transient), Undecided: without(report.Undecided, transient)}
+	report = verify.Report{Violations: without(report.Violations, transient), Undecided: without(report.Undecided, transient)}
+	// Traffic that loops has no shares to tell, and a repair can give it some.
+	for _, f := range report.Undecided {
+		if i := s.policyNamed(f.Policy); i >= 0 && s.policies[i].Kind == policy.Balance && f.Path.Fate == flow.Looped {
+			report.Violations = append(report.Violations, f)
+		}
+	}
+	return report
 }
 
 func without(findings []verify.Finding, drop func(verify.Finding) bool) []verify.Finding {
@@ -169,54 +172,4 @@ func (s *session) planAll(scopes []scope, outcomes []*outcome) outcome {
 		}
 	}
 	return whole
-}
-
-// independent returns plans that do not depend on one another: those without rewrites or, failing those, some whose
-// rewritten packets are apart.
-func independent(plans []*plan) []*plan {
-	var direct, apart []*plan
-	for _, p := range plans {
-		switch {
-		case len(p.orders) == 0:
-		case len(p.graph.Rewritten) == 0:
-			direct = append(direct, p)
-		case !slices.ContainsFunc(apart, p.touches):
-			apart = append(apart, p)
-		}
-	}
-	if len(direct) > 0 {
-		return direct
-	}
-	return apart
-}
-
-func (s *session) assemble(plans []*plan) Result {
-	result := Result{Verdict: Possible, Minimal: true}
-	var orders []extract.Order
-	for _, p := range plans {
-		orders, result.Edges = append(orders, p.orders...), append(result.Edges, p.edges()...)
-		if reason := p.doubt(len(plans)); reason != "" {
-			result.Minimal, result.Reason = false, reason
-		}
-	}
-	writer := rules.Writer{State: s.verifier.After(), MayDelete: !s.staged, Samples: func(m packet.Match, apart []packet.Match) []packet.Packet {
-		for _, p := range plans {
-			if space.AnyOverlap(p.scope.matches, m) {
-				apart = union(union(apart, p.scope.apart), p.narrowed)
-			}
-		}
-		// Without samples the writer keeps the narrower rules.
-		classes, _ := s.verifier.Classes(m, apart...)
-		return packetsOf(classes)
-	}}
-	result.Changes = writer.Changes(orders)
-	return result
-}
-
-func packetsOf(classes []flow.Class) []packet.Packet {
-	packets := make([]packet.Packet, len(classes))
-	for i, c := range classes {
-		packets[i] = c.Packet
-	}
-	return packets
 }

@@ -24,15 +24,18 @@ type routeTable struct {
 func readRoutes(state flow.State, table network.Table, scope packet.Match) *routeTable {
 	t := &routeTable{table: table, old: map[netip.Prefix]*network.Action{}, next: map[netip.Prefix]*network.Action{}}
 	for r := range state.Overlapping(table, scope) {
-		route := r.Match.Dst.IsValid() && len(r.Match.Terms) == 0 && len(r.In) == 0 && r.Tag == 0 && int(r.Priority) == r.Match.Dst.Bits()
 		switch {
-		case route:
+		case isRoute(r):
 			t.old[r.Match.Dst] = r.Action
 		case r.Priority >= 0:
 			t.others = append(t.others, r.Match)
 		}
 	}
 	return t
+}
+
+func isRoute(r network.Rule) bool {
+	return r.Match.Dst.IsValid() && len(r.Match.Terms) == 0 && len(r.In) == 0 && r.Tag == 0 && int(r.Priority) == r.Match.Dst.Bits()
 }
 
 // suffices reports whether routes alone decide for the packets of m.

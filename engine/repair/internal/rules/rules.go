@@ -13,9 +13,6 @@ import (
 	"github.com/interlock-net/interlock/engine/repair/internal/space"
 )
 
-// maxShadows bounds the rules above a route that are taken into account to show that the route is enough.
-const maxShadows = 64
-
 // Writer turns orders into changes to a state.
 type Writer struct {
 	State flow.State
@@ -67,7 +64,15 @@ func (w Writer) rewrite(table network.Table, orders []extract.Order) []network.C
 	var special []network.Change
 	for _, o := range orders {
 		var plain []netip.Prefix
-		for _, m := range w.widen(routes, o) {
+		rest, wide := w.widen(o)
+		for _, c := range wide {
+			if r := c.Rule; isRoute(r) {
+				routes.set(r.Match.Dst, r.Action)
+			} else {
+				special = append(special, c)
+			}
+		}
+		for _, m := range rest {
 			if o.Level == 0 && routes.suffices(m) {
 				plain = append(plain, m.Dst)
 			} else if c := w.above(o, m); !slices.ContainsFunc(special, func(known network.Change) bool { return sameRule(known.Rule, c.Rule) }) {
@@ -108,48 +113,4 @@ func (w Writer) above(o extract.Order, m packet.Match) network.Change {
 	lowest := max(top+1, int64(m.Dst.Bits()), 0)
 	rule.Priority = int32(min(lowest+int64(o.Level), math.MaxInt32))
 	return network.Change{Op: network.Insert, Rule: rule}
-}
-
-// widen returns an order's matches, less those that it could write as a route of the table: other fields split them,
-// but together they are all of a prefix that no higher rule takes.
-func (w Writer) widen(routes *routeTable, o extract.Order) []packet.Match {
-	if o.Level > 0 {
-		return o.Matches
-	}
-	whole := map[netip.Prefix]bool{}
-	var rest []packet.Match
-	for _, m := range o.Matches {
-		if len(m.Terms) > 0 && m.Dst.IsValid() {
-			if _, tried := whole[m.Dst]; !tried {
-				if whole[m.Dst] = w.fills(o, m.Dst); whole[m.Dst] {
-					routes.set(m.Dst, o.Action)
-				}
-			}
-		}
-		if !whole[m.Dst] {
-			rest = append(rest, m)
-		}
-	}
-	return rest
-}
-
-// fills reports whether a route for a prefix would act on exactly the order's packets within it.
-func (w Writer) fills(o extract.Order, prefix netip.Prefix) bool {
-	route := network.Rule{Priority: int32(prefix.Bits()), Match: packet.Match{Dst: prefix}}
-	var shadows []packet.Match
-	for r := range w.State.Overlapping(o.Table, route.Match) {
-		if r.Priority >= route.Priority && (!sameRule(r, route) || r.Tag != 0) && space.Overlap(r.Match, route.Match) {
-			if shadows = append(shadows, r.Match); r.Priority == route.Priority || len(r.In) > 0 || len(shadows) > maxShadows {
-				return false
-			}
-		}
-	}
-	samples := w.Samples(route.Match, shadows)
-	for _, p := range samples {
-		holds := func(m packet.Match) bool { return m.Contains(p) }
-		if slices.ContainsFunc(shadows, holds) == slices.ContainsFunc(o.Matches, holds) {
-			return false
-		}
-	}
-	return len(samples) > 0
 }
