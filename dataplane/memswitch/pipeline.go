@@ -1,6 +1,7 @@
 package memswitch
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 
@@ -58,12 +59,19 @@ func (s *Switch) setPipeline(request *p4v1.SetForwardingPipelineConfigRequest) e
 		d.wedged = true
 		return status.Error(codes.Unknown, "the device config is not JSON")
 	}
-	previous := d.addressed
-	d.addressed = next
-	if action == p4v1.SetForwardingPipelineConfigRequest_RECONCILE_AND_COMMIT && previous != nil {
-		if err := next.takeOver(previous); err != nil {
-			return status.Errorf(codes.Unknown, "the entries do not fit the new pipeline: %v", err)
+	var carried []*p4v1.Entity
+	if action == p4v1.SetForwardingPipelineConfigRequest_RECONCILE_AND_COMMIT && d.addressed != nil {
+		if carried, err = d.addressed.carryOver(); err != nil {
+			return err
 		}
+	}
+	d.addressed = next
+	for _, entity := range carried {
+		err = cmp.Or(err, next.apply(&p4v1.Update{Type: p4v1.Update_INSERT, Entity: entity}))
+	}
+	if err != nil {
+		// The new pipeline stays saved, and packets go on following the old one.
+		return status.Errorf(codes.Unknown, "the old state does not fit the new pipeline: %v", err)
 	}
 	if action != p4v1.SetForwardingPipelineConfigRequest_VERIFY_AND_SAVE {
 		d.forwarding = next
@@ -71,16 +79,20 @@ func (s *Switch) setPipeline(request *p4v1.SetForwardingPipelineConfigRequest) e
 	return nil
 }
 
-// takeOver copies members, groups and table entries. Changed defaults and replication entries are lost.
-func (t *tables) takeOver(previous *tables) error {
-	for _, kind := range []entry.Kind{entry.KindMember, entry.KindGroup, entry.KindTable} {
-		for _, e := range previous.list(func(k entry.Key) bool { return k.Kind == kind && !previous.isConst(k) }) {
-			if err := t.apply(&p4v1.Update{Type: p4v1.Update_INSERT, Entity: e}); err != nil {
-				return err
-			}
+// carryOver returns what RECONCILE_AND_COMMIT inserts into the new pipeline. Changed defaults and replication entries
+// are not among it. Counters and meters are, and cannot be inserted, so it fails for every program that has them.
+func (t *tables) carryOver() (all []*p4v1.Entity, _ error) {
+	for _, filter := range []*p4v1.Entity{
+		entry.Member(&p4v1.ActionProfileMember{}), entry.Group(&p4v1.ActionProfileGroup{}), entry.Table(&p4v1.TableEntry{}),
+		{Entity: &p4v1.Entity_MeterEntry{}}, {Entity: &p4v1.Entity_CounterEntry{}},
+	} {
+		found, err := t.read(filter)
+		if err != nil {
+			return nil, err
 		}
+		all = append(all, found...)
 	}
-	return nil
+	return all, nil
 }
 
 func (p *process) GetForwardingPipelineConfig(_ context.Context, request *p4v1.GetForwardingPipelineConfigRequest) (*p4v1.GetForwardingPipelineConfigResponse, error) {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -26,7 +27,7 @@ const podPolicy = `policies:
 // filledPod has the tutorial's entries, and every host reaches every other.
 func filledPod(t *testing.T) *pod {
 	t.Helper()
-	p := newPod(t, "", podPolicy)
+	p := newPod(t, "basic", "", podPolicy)
 	if err := p.hosts["h1"].Ping(p.hosts["h3"].address, 200*time.Millisecond); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Fatalf("a ping through empty switches gave %v", err)
 	}
@@ -153,6 +154,9 @@ func TestNoSpellingOfALoopGetsThrough(t *testing.T) {
 		change(e, e.GetAction().GetAction().GetParams())
 		return update
 	}
+	// These two are malformed, yet bmv2 accepts them.
+	negativePriority := respell(func(e *p4v1.TableEntry, _ []*p4v1.Action_Param) { e.Priority = -1 })
+	repeatedParameter := respell(func(_ *p4v1.TableEntry, params []*p4v1.Action_Param) { params[0] = params[1] })
 	p.whilePinging(func() {
 		p.refuses("s3", respell(func(e *p4v1.TableEntry, params []*p4v1.Action_Param) {
 			e.Match[0].GetLpm().Value, params[1].Value = []byte{0, 0, 0, 10, 0, 3, 3}, []byte{0, 0, 0, 0, 0, 0, 0, 0, 0, 1}
@@ -160,9 +164,8 @@ func TestNoSpellingOfALoopGetsThrough(t *testing.T) {
 			e.IsConst = true
 			e.ProtoReflect().SetUnknown([]byte("\xc0\x3e\x07"))
 		}), codes.FailedPrecondition, "no-loops")
-		// bmv2 would accept these two.
-		p.refuses("s3", respell(func(e *p4v1.TableEntry, _ []*p4v1.Action_Param) { e.Priority = -1 }), codes.InvalidArgument, "priority")
-		p.refuses("s3", respell(func(_ *p4v1.TableEntry, params []*p4v1.Action_Param) { params[0] = params[1] }), codes.InvalidArgument, "twice")
+		p.refuses("s3", negativePriority, codes.InvalidArgument, "priority")
+		p.refuses("s3", repeatedParameter, codes.InvalidArgument, "twice")
 
 		p.accepts("s1", modify("default", forward(3)))
 		p.refuses("s3", modify("default", forward(1)), codes.FailedPrecondition, "no-loops")
@@ -170,6 +173,8 @@ func TestNoSpellingOfALoopGetsThrough(t *testing.T) {
 		p.accepts("s1", modify("default", nil))
 		p.accepts("s3", insert("0.0.0.0/0", forward(1)))
 	})
+	direct := connect(t, p.fabric.Dial, p.switches["s3"].target, 2)
+	must(t, direct.write(negativePriority, repeatedParameter))
 }
 
 func TestLargeBatchThatOverfillsTheTable(t *testing.T) {
@@ -230,15 +235,39 @@ func TestSwitchRestart(t *testing.T) {
 	})
 }
 
+func TestFrozenSwitch(t *testing.T) {
+	p := newPod(t, "basic", "timeout: 2s", loopPolicy)
+	s3 := p.switches["s3"]
+	must(t, s3.cmd.Process.Signal(syscall.SIGSTOP))
+	if err := s3.write(insert("10.8.0.0/16", forward(1))); err == nil {
+		t.Fatal("a frozen switch confirmed a write")
+	}
+	// The write waits in the switch's socket, and may yet be applied.
+	p.refuses("s1", insert("10.8.0.0/16", forward(3)), codes.FailedPrecondition, "no-loops")
+	p.accepts("s1", insert("10.8.0.0/16", forward(4)))
+
+	must(t, s3.cmd.Process.Signal(syscall.SIGCONT))
+	eventually(t, func() error { return s3.write(insert("10.8.1.0/24", forward(2))) })
+	_ = p.switches["s1"].write(modify("10.8.0.0/16", forward(3)))
+	if r := p.routes(); p.loops(r) {
+		t.Errorf("there is a loop in %v", r)
+	}
+}
+
+func (p *pod) restartAgent() {
+	p.t.Helper()
+	p.agent.kill()
+	p.agent.start(p.t)
+	for _, s := range p.switches {
+		eventually(p.t, s.arbitrate)
+	}
+}
+
 func TestAgentRestart(t *testing.T) {
 	p := filledPod(t)
 	p.whilePinging(func() {
-		p.agent.kill()
 		p.agent.save(t, "policy.yaml", podPolicy+"  - {name: no-holes, kind: black-hole-free}\n")
-		p.agent.start(t)
-		for _, s := range p.switches {
-			eventually(t, s.arbitrate)
-		}
+		p.restartAgent()
 		p.refusesTheLoop()
 		p.refuses("s1", insert("10.0.8.0/24", forward(3)), codes.FailedPrecondition, "no-holes")
 		p.accepts("s3", insert("10.0.8.0/24", drop()))

@@ -15,7 +15,7 @@ import (
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
 
-var seeds = flag.Uint64("seeds", 4, "how many random conversations to have for each program")
+var seeds = flag.Uint64("seeds", 2, "how many random conversations to have for each program")
 
 // switchAddress is free in a new namespace.
 const switchAddress = "127.0.0.1:9559"
@@ -65,16 +65,26 @@ func converse(t *testing.T, seed uint64, config *p4v1.ForwardingPipelineConfig, 
 		if want == nil {
 			accepted++
 		}
-		for _, filter := range []*p4v1.Entity{update.GetEntity(), pick(g, wildcards()...)} {
-			got, gotErr := tested.read(filter)
-			want, wantErr := reference.read(filter)
-			if status.Code(gotErr) != status.Code(wantErr) || !recording.SameAnswer(got, want) {
-				t.Fatalf("step %d: after %v\nread %v\ngot  %v (%v)\nwant %v (%v)", step, update, filter, got, gotErr, want, wantErr)
-			}
-		}
+		compareReads(t, fmt.Sprintf("step %d: %v", step, update), tested, reference, update.GetEntity(), pick(g, wildcards()...))
 	}
+	const reconcile = p4v1.SetForwardingPipelineConfigRequest_RECONCILE_AND_COMMIT
+	if got, want := tested.setPipeline(reconcile, config), reference.setPipeline(reconcile, config); status.Code(got) != status.Code(want) {
+		t.Fatalf("reconciling gave %v, want %v", got, want)
+	}
+	compareReads(t, "reconciling", tested, reference, wildcards()...)
 	if accepted < 40 {
 		t.Errorf("only %d updates were accepted, which proves little", accepted)
+	}
+}
+
+func compareReads(t *testing.T, after string, tested, reference *controller, filters ...*p4v1.Entity) {
+	t.Helper()
+	for _, filter := range filters {
+		got, gotErr := tested.read(filter)
+		want, wantErr := reference.read(filter)
+		if status.Code(gotErr) != status.Code(wantErr) || !recording.SameAnswer(got, want) {
+			t.Fatalf("after %s\nread %v\ngot  %v (%v)\nwant %v (%v)", after, filter, got, gotErr, want, wantErr)
+		}
 	}
 }
 

@@ -72,9 +72,9 @@ func mac(t *testing.T, text string) net.HardwareAddr {
 }
 
 // newPod starts everything, and gives each switch its pipeline but no entries.
-func newPod(t *testing.T, settings, policy string) *pod {
+func newPod(t *testing.T, program, settings, policy string) *pod {
 	t.Helper()
-	p := &pod{t: t, config: compiled(t, "basic"), fabric: netlab.ForTest(t)}
+	p := &pod{t: t, config: compiled(t, program), fabric: netlab.ForTest(t)}
 	var topology topologyFile
 	readTutorial(t, "topology.json", &topology)
 	p.wire(topology)
@@ -89,7 +89,7 @@ func newPod(t *testing.T, settings, policy string) *pod {
 		}
 		s := &podSwitch{target: fmt.Sprintf("127.0.0.1:%d", 9601+i), front: fmt.Sprintf("127.0.0.1:%d", 9551+i)}
 		s.process, p.switches[name] = runSwitch(t, p.fabric, s.target, ports...), s
-		settings += fmt.Sprintf("  %s: {listen: %s, target: %s, profile: basic}\n", name, s.front, s.target)
+		settings += fmt.Sprintf("  %s: {listen: %s, target: %s, profile: %s}\n", name, s.front, s.target, program)
 	}
 	p.agent = runAgent(t, p.fabric, settings, networkFile(topology), policy)
 	for _, s := range p.switches {

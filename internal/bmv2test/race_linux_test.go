@@ -95,7 +95,7 @@ func isRefusal(slot *p4v1.Error) bool {
 func TestExactlyTheLoopingWritesAreRefused(t *testing.T) {
 	for seed := range *seeds {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			p, random, refused := newPod(t, "drain: 1ms", loopPolicy), rand.New(rand.NewPCG(seed, 0)), 0
+			p, random, refused := newPod(t, "basic", "drain: 1ms", loopPolicy), rand.New(rand.NewPCG(seed, 0)), 0
 			for step := range 300 {
 				name, update := fmt.Sprint("s", 1+random.IntN(4)), randomRoute(random)
 				err := p.switches[name].write(update)
@@ -121,7 +121,7 @@ func TestExactlyTheLoopingWritesAreRefused(t *testing.T) {
 func TestRacingControllersLeaveNoLoop(t *testing.T) {
 	for seed := range *seeds {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			p, random := newPod(t, "drain: 1ms", loopPolicy), rand.New(rand.NewPCG(seed, 0))
+			p, random := newPod(t, "basic", "drain: 1ms", loopPolicy), rand.New(rand.NewPCG(seed, 0))
 			for round := range 100 {
 				var writers sync.WaitGroup
 				for _, name := range slices.Repeat([]string{"s1", "s2", "s3", "s4"}, 2) {

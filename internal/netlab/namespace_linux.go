@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"os/exec"
 	"runtime"
 	"syscall"
@@ -51,6 +52,7 @@ func (n *Namespace) serve(ready chan<- error) {
 	n.thread = syscall.Gettid()
 	err := syscall.Unshare(syscall.CLONE_NEWNET)
 	if err == nil {
+		silenceIPv6()
 		err = withLink("lo", netlink.LinkSetUp)
 	}
 	ready <- err
@@ -62,6 +64,12 @@ func (n *Namespace) serve(ready chan<- error) {
 			return
 		}
 	}
+}
+
+// silenceIPv6 keeps new interfaces from soliciting routers and neighbours, which would show in counts of frames.
+// A kernel without IPv6 has no such file.
+func silenceIPv6() {
+	_ = os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("1"), 0o600)
 }
 
 // Close kills the processes that Start started, and lets the namespace and its interfaces go.
