@@ -70,7 +70,7 @@ func (p *probe) failing(t store.Time, at symbolic.Place) bdd.Ref {
 	case p.goal.anyPort && !p.w.store.World(t).NodeUp(at.Node):
 		return bdd.False
 	case m <= mustArrive:
-		return p.must[t].Failing(at)
+		return p.must[t].Failing(p.w.graphs[t].At(at))
 	case m.measures():
 		return p.measure(t, at)
 	default:
@@ -81,17 +81,34 @@ func (p *probe) failing(t store.Time, at symbolic.Place) bdd.Ref {
 // worse is false only if no path that comes to a place can fare worse from there on than it did.
 func (p *probe) worse(at symbolic.Place) bool {
 	sets := p.w.sets
+	failing := func(t store.Time) bdd.Ref { return p.must[t].Failing(p.w.graphs[t].At(at)) }
+	label := func(t store.Time) []symbolic.Suffix { return p.may[t].Label(p.w.graphs[t].At(at)) }
 	switch m := p.aspect.method; {
 	case m <= mustArrive:
-		after := p.must[store.After].Failing(at)
-		return after != bdd.False && sets.Diff(after, p.must[store.Before].Failing(at)) != bdd.False
+		after := failing(store.After)
+		return after != bdd.False && sets.Diff(after, failing(store.Before)) != bdd.False
 	case m.measures():
 		return true
 	case m.collective():
-		return sets.Exceeds(p.may[store.Before].Label(at), p.may[store.After].Label(at))
+		return sets.Exceeds(label(store.Before), label(store.After))
 	default:
-		after := p.may[store.After].Label(at)
-		return len(after) > 0 && sets.Exceeds(after, p.may[store.Before].Label(at))
+		after := label(store.After)
+		return len(after) > 0 && sets.Exceeds(after, label(store.Before))
+	}
+}
+
+// harmless reports whether the edges that a place has gained are plainly no worse than those it had.
+// It spares following the branches of a group that stay as they were.
+func (p *probe) harmless(at symbolic.Place) bool {
+	before, after := &p.w.graphs[store.Before], &p.w.graphs[store.After]
+	switch m := p.aspect.method; {
+	case m > monitored || before.World().NodeUp(at.Node) != after.World().NodeUp(at.Node):
+		return false
+	case m <= mustArrive:
+		return p.must[store.After].Failing(after.Gained(before, at)) == bdd.False
+	default:
+		gained := p.may[store.After].Label(after.Gained(before, at))
+		return len(gained) == 0 || !p.w.sets.Exceeds(gained, p.may[store.Before].Label(before.Sample(at)))
 	}
 }
 

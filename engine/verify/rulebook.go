@@ -108,6 +108,9 @@ func compile(s *store.Store, policies []policy.Policy) (rulebook, error) {
 
 func validate(t *network.Topology, p *policy.Policy) error {
 	nodes := slices.Concat(p.From, p.To, slices.Concat(p.Via...))
+	for _, s := range p.Follows {
+		nodes = slices.Concat(nodes, s.First, s.Then)
+	}
 	for _, s := range p.Shares {
 		nodes = append(nodes, s.Node)
 	}

@@ -7,6 +7,7 @@ package verify
 import (
 	"errors"
 	"iter"
+	"slices"
 
 	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/internal/store"
@@ -59,7 +60,11 @@ func (v *Verifier) SetPolicies(policies []policy.Policy) error {
 }
 
 // Load inserts and commits many rules, or none after an error. No change may be staged.
-func (v *Verifier) Load(rules []network.Rule) error { return v.store.Load(rules) }
+func (v *Verifier) Load(rules []network.Rule) error { return v.store.Load(slices.Values(rules)) }
+
+// LoadFrom is [Verifier.Load] for more rules than are worth holding in a slice.
+// It is fastest if the rules for one prefix come together.
+func (v *Verifier) LoadFrom(rules iter.Seq[network.Rule]) error { return v.store.Load(rules) }
 
 // Apply stages the changes in order, or none after an error.
 func (v *Verifier) Apply(changes ...network.Change) error { return v.store.Apply(changes) }

@@ -27,15 +27,15 @@ type worker struct {
 	region  []cidr.Prefix
 	listed  bool
 
-	survey             symbolic.Survey
-	surveyed           bool
-	graphs             [2]symbolic.Graph
-	drawn, transient   bool
-	probe              probe
-	queue              []network.Node
-	queued             []uint64
-	spreads            uint64
-	places, feedPlaces []symbolic.Place
+	survey           symbolic.Survey
+	surveyed         bool
+	graphs           [2]symbolic.Graph
+	drawn, transient bool
+	probe            probe
+	queue            []network.Node
+	queued           []uint64
+	spreads          uint64
+	places           []symbolic.Place
 	// exposed is set if something unknown may send to a node that got worse.
 	exposed bool
 	hits    []hit
@@ -195,10 +195,22 @@ func (w *worker) examineAspect(g *goal, a *aspect) {
 			w.trySource(source)
 		}
 		w.exposed = true
-	default:
+	case !w.allHarmless():
 		w.spread()
 	}
 	p.finish()
+}
+
+func (w *worker) allHarmless() bool {
+	for _, n := range w.changed {
+		w.places = w.placesOf(w.places[:0], n, true)
+		for _, at := range w.places {
+			if !w.probe.harmless(at) {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 // spread relabels from the changed nodes towards the sources, and stops wherever a label is no worse than it was.
@@ -219,7 +231,7 @@ func (w *worker) spread() {
 		if info := w.topology.Node(n); !info.Host {
 			for _, port := range info.Ports {
 				for _, feeder := range w.topology.Port(port).Feeders {
-					w.enqueueFeeder(w.topology.Port(feeder).Node, n)
+					w.enqueueFeeder(feeder)
 				}
 			}
 		}
@@ -232,17 +244,14 @@ func (w *worker) enqueue(n network.Node) {
 	}
 }
 
-func (w *worker) enqueueFeeder(feeder, fed network.Node) {
-	w.exposed = w.exposed || w.store.HasUnknownAt(feeder)
-	if w.queued[feeder] == w.spreads || w.topology.Node(feeder).Host && !w.probe.goal.startsAt(feeder) {
+func (w *worker) enqueueFeeder(port network.Port) {
+	n := w.topology.Port(port).Node
+	w.exposed = w.exposed || w.store.HasUnknownAt(n)
+	if w.queued[n] == w.spreads || w.topology.Node(n).Host && !w.probe.goal.startsAt(n) {
 		return
 	}
-	w.feedPlaces = w.placesOf(w.feedPlaces[:0], feeder, true)
-	for _, at := range w.feedPlaces {
-		if w.graphs[store.After].Sends(at, fed) {
-			w.enqueue(feeder)
-			return
-		}
+	if symbolic.MaySend(w.store.World(store.After), w.job.after, port) {
+		w.enqueue(n)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/interlock-net/interlock/engine/internal/cidr"
 	"github.com/interlock-net/interlock/engine/network"
@@ -28,7 +29,8 @@ type Action struct {
 	serial   uint64
 	refs     int
 	seenBy   uint64
-	sole     listID
+	// sole is the id of the list that has only this action, or zero.
+	sole atomic.Uint32
 }
 
 // Outline is what some branch of an action may do, without the conditions.

@@ -79,9 +79,7 @@ func (bs *behaviourSet) with(b *Behaviour, s slot, id listID, ls *listSet) *Beha
 }
 
 func (bs *behaviourSet) find(family packet.Family, lists []listID, hash uint64, jumping int) *Behaviour {
-	for len(lists) > 0 && lists[len(lists)-1] == 0 {
-		lists = lists[:len(lists)-1]
-	}
+	lists = trimmed(lists)
 	first := bs.byHash[hash]
 	for b := first; b != nil; b = b.next {
 		if b.Family == family && slices.Equal(b.lists, lists) {
@@ -97,6 +95,13 @@ func (bs *behaviourSet) find(family packet.Family, lists []listID, hash uint64, 
 	*b = Behaviour{Family: family, Index: len(bs.all), lists: append(b.lists[:0], lists...), jumping: jumping, hash: hash, next: first}
 	bs.all, bs.byHash[hash] = append(bs.all, b), b
 	return b
+}
+
+func trimmed(lists []listID) []listID {
+	for len(lists) > 0 && lists[len(lists)-1] == 0 {
+		lists = lists[:len(lists)-1]
+	}
+	return lists
 }
 
 func (bs *behaviourSet) release(b *Behaviour) {

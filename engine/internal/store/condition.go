@@ -117,9 +117,9 @@ type placement struct {
 }
 
 // place checks all of a rule but its action, and returns its record and where that belongs.
-func (s *Store) place(r *network.Rule) (record, placement, error) {
+func (s *Store) place(r *network.Rule) (recordKey, placement, error) {
 	t := s.Topology
-	rec := record{slot: slotOf(r.Table), priority: r.Priority, tag: r.Tag, label: r.Label}
+	rec := recordKey{slot: slotOf(r.Table), priority: r.Priority, tag: r.Tag}
 	var at placement
 	if uint(r.Table) >= uint(t.Tables()) {
 		return rec, at, errors.New("its table does not exist")
@@ -132,7 +132,7 @@ func (s *Store) place(r *network.Rule) (record, placement, error) {
 	}
 	if len(m.Terms) == 0 && len(r.In) == 0 {
 		if !m.Dst.IsValid() {
-			at.site, rec.catchAll = onRoots, true
+			at.site, rec.catchAll = onRoots, 1
 		}
 		return rec, at, nil
 	}

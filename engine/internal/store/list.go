@@ -1,6 +1,9 @@
 package store
 
-import "slices"
+import (
+	"slices"
+	"sync"
+)
 
 // Entry is a rule within a [List].
 type Entry struct {
@@ -63,13 +66,18 @@ func (ls *listSet) make(entries []Entry) *List {
 	return l
 }
 
-func (ls *listSet) intern(entries []Entry, keepPriorities bool) listID {
+// intern takes the lock, unless that is nil, for all but the usual list: one route.
+func (ls *listSet) intern(entries []Entry, keepPriorities bool, lock *sync.Mutex) listID {
 	if len(entries) == 0 {
 		return 0
 	}
 	sole := !keepPriorities && len(entries) == 1 && entries[0].Condition == nil
-	if sole && entries[0].Action.sole != 0 {
-		return entries[0].Action.sole
+	if id := entries[0].Action.sole.Load(); sole && id != 0 {
+		return listID(id)
+	}
+	if lock != nil {
+		lock.Lock()
+		defer lock.Unlock()
 	}
 	if !keepPriorities {
 		entries = ls.rank(entries)
@@ -86,7 +94,7 @@ func (ls *listSet) intern(entries []Entry, keepPriorities bool) listID {
 		id = ls.add(ls.make(slices.Clone(entries)), hash)
 	}
 	if sole {
-		entries[0].Action.sole = id
+		entries[0].Action.sole.Store(uint32(id))
 	}
 	return id
 }
@@ -134,9 +142,7 @@ func (ls *listSet) sweep(behaviours []*Behaviour) {
 		case l.used:
 			l.used, l.next, ls.byHash[l.hash] = false, ls.byHash[l.hash], id
 		default:
-			if first := l.Entries[0].Action; first.sole == id {
-				first.sole = 0
-			}
+			l.Entries[0].Action.sole.CompareAndSwap(uint32(id), 0)
 			ls.all[id], ls.free = nil, append(ls.free, id)
 		}
 	}

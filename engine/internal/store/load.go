@@ -3,161 +3,245 @@ package store
 import (
 	"errors"
 	"fmt"
+	"iter"
+	"runtime"
 	"slices"
+	"sync"
 
 	"github.com/interlock-net/interlock/engine/internal/cidr"
 	"github.com/interlock-net/interlock/engine/internal/parallel"
 	"github.com/interlock-net/interlock/engine/network"
-	"github.com/interlock-net/interlock/engine/packet"
 )
 
-// shardBits is the length of the prefixes below which the trie is filled in parallel.
-const shardBits = 8
+const (
+	// shardBits is the length of the prefixes within which the trie is worked on in parallel.
+	shardBits = 8
+	// batchSize is how many rules go to a filler at a time.
+	batchSize = 1 << 11
+)
 
+// pending is a rule on its way to its prefix, which lies within top.
 type pending struct {
-	key cidr.Prefix
-	record
+	top  *Prefix
+	key  cidr.Prefix
+	hook hook
 }
 
-// shard is a part of the trie that one goroutine fills.
-type shard struct {
-	top     *Prefix
-	pending []pending
-	filled  []*Prefix
-	// twice is a prefix that has some rule twice, at the index given.
-	twice *Prefix
-	index int
+// loader checks and interns rules on the caller's goroutine, while fillers hang them on the trie.
+type loader struct {
+	*Store
+	tops    [Families][1 << shardBits]*Prefix
+	fillers []filler
+	group   sync.WaitGroup
+	// short is set if a rule hangs above the shards, so that any behaviour may have changed.
+	short bool
+	count int
+}
+
+type filler struct {
+	batch       []pending
+	full, spent chan []pending
 }
 
 // Load inserts and commits all the rules or none. Nothing may be staged.
-func (s *Store) Load(rules []network.Rule) error {
+func (s *Store) Load(rules iter.Seq[network.Rule]) error {
 	if len(s.journal) > 0 {
 		return errors.New("commit or undo the staged changes before loading rules")
 	}
 	s.fitTables()
-	defer s.Commit()
-	shards, err := s.deal(rules)
+	l := &loader{Store: s, fillers: make([]filler, max(1, runtime.GOMAXPROCS(0)-1))}
+	err := l.deal(rules)
+	var tops []*Prefix
+	for family := range l.tops {
+		tops = append(tops, slices.DeleteFunc(l.tops[family][:], func(p *Prefix) bool { return p == nil })...)
+	}
+	workers := parallel.Workers(l.count / batchSize)
+	if twice := l.sort(tops, workers); err == nil && twice != nil {
+		err = s.ruleError(twice, ErrExists)
+	}
 	if err != nil {
-		return err
+		l.eachFilled(tops, 1, l.unload)
+	} else {
+		s.rules += l.count
+		l.eachFilled(tops, workers, func(p *Prefix) {
+			for i, h := range p.hooks {
+				p.hooks[i] = h.with(kept)
+			}
+		})
+		l.deriveAll(tops, workers)
+		s.refresh()
 	}
-	// Short prefixes go first and alone, because they may come to stand above the tops of the other shards.
-	short := slices.IndexFunc(shards, func(sh *shard) bool { return sh.top.Len > 0 })
-	if short < 0 {
-		short = len(shards)
-	}
-	for _, part := range [][]*shard{shards[:short], shards[short:]} {
-		parallel.For(len(part), parallel.Workers(len(rules)/1024), func(_, i int) { part[i].fill() })
-	}
-	if i := slices.IndexFunc(shards, func(sh *shard) bool { return sh.twice != nil }); i >= 0 {
-		return s.unload(shards, shards[i].twice, shards[i].index)
-	}
-	for _, sh := range shards {
-		for _, p := range sh.filled {
-			s.keep(p)
+	s.Commit()
+	return err
+}
+
+func (l *loader) deal(rules iter.Seq[network.Rule]) error {
+	defer l.drain()
+	for r := range rules {
+		l.count++
+		key, at, err := l.place(&r)
+		if err == nil {
+			key.action, err = l.actions.intern(l.Topology.Table(r.Table).Device, &r)
+		}
+		if err != nil {
+			return fmt.Errorf("bad rule %d: %w", l.count, err)
+		}
+		hang := func(p *Prefix) { p.hooks = append(p.hooks, l.take(&key, r.Label)) }
+		switch {
+		case at.site == onRoots:
+			for _, root := range l.roots {
+				hang(root)
+			}
+			l.short = true
+		case at.site == wide:
+			hang(l.wideOf(r.Table))
+			l.stageTable(r.Table)
+			l.short = l.short || !l.ranked[r.Table]
+			l.staleWide = append(l.staleWide, r.Table)
+		case at.key.Len < shardBits:
+			hang(l.ensure(at.family, at.key))
+			l.short = true
+		default:
+			l.send(at, l.take(&key, r.Label))
 		}
 	}
-	s.rules += len(rules)
-	for _, root := range s.roots {
-		s.derive(root, s.hold)
-	}
-	s.refresh()
 	return nil
 }
 
-// deal checks the rules and sorts them into shards, those of roots and wide rules first.
-func (s *Store) deal(rules []network.Rule) ([]*shard, error) {
-	var shards []*shard
-	byTop := map[*Prefix]*shard{}
-	shardAt := func(top *Prefix) *shard {
-		if byTop[top] == nil {
-			byTop[top] = &shard{top: top}
-			shards = append(shards, byTop[top])
-		}
-		return byTop[top]
+func (l *loader) send(at placement, h hook) {
+	shard := int(at.key.Addr.Hi >> (64 - shardBits))
+	top := &l.tops[at.family][shard]
+	if *top == nil {
+		*top = l.ensure(at.family, cidr.Of(at.key.Addr, shardBits))
 	}
-	var byPrefix [Families][1 << shardBits]*shard
-	for i := range rules {
-		r := &rules[i]
-		rec, at, err := s.place(r)
-		if err == nil {
-			rec.action, err = s.actions.intern(s.Topology.Table(r.Table).Device, r)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("bad rule %d: %w", i+1, err)
-		}
-		rec.life = added
-		add := func(sh *shard) { sh.pending = append(sh.pending, pending{at.key, rec}) }
-		switch {
-		case at.site == onRoots:
-			for _, root := range s.roots {
-				add(shardAt(root))
-			}
-		case at.site == wide:
-			add(shardAt(s.wideOf(r.Table)))
-		case at.key.Len < shardBits:
-			add(shardAt(s.roots[at.family]))
-		default:
-			sh := &byPrefix[at.family][at.key.Addr.Hi>>(64-shardBits)]
-			if *sh == nil {
-				*sh = shardAt(s.ensure(at.family, cidr.Of(at.key.Addr, shardBits)))
-			}
-			add(*sh)
-		}
+	f := &l.fillers[shard%len(l.fillers)]
+	if f.batch = append(f.batch, pending{*top, at.key, h}); len(f.batch) < batchSize {
+		return
 	}
-	slices.SortStableFunc(shards, func(a, b *shard) int { return int(a.top.Len - b.top.Len) })
-	return shards, nil
+	if f.full == nil {
+		const queued = 8
+		f.full, f.spent = make(chan []pending, queued), make(chan []pending, queued+2)
+		l.group.Go(func() {
+			for batch := range f.full {
+				fill(batch)
+				f.spent <- batch[:0]
+			}
+		})
+	}
+	f.full <- f.batch
+	select {
+	case f.batch = <-f.spent:
+	default:
+		f.batch = make([]pending, 0, batchSize)
+	}
 }
 
-func (sh *shard) fill() {
+func (l *loader) drain() {
+	for i := range l.fillers {
+		if f := &l.fillers[i]; f.full != nil {
+			close(f.full)
+		}
+	}
+	l.group.Wait()
+	for i := range l.fillers {
+		fill(l.fillers[i].batch)
+	}
+}
+
+func fill(batch []pending) {
 	var spare []*Prefix
-	for i := range sh.pending {
-		p := sh.top.reach(sh.pending[i].key, &spare)
-		if n := len(p.records); n == 0 || p.records[n-1].life != added {
-			sh.filled = append(sh.filled, p)
+	for len(batch) > 0 {
+		n := 1
+		for n < len(batch) && batch[n].key == batch[0].key && batch[n].top == batch[0].top {
+			n++
 		}
-		p.records = append(p.records, sh.pending[i].record)
-	}
-	sh.pending = nil
-	for _, p := range sh.filled {
-		slices.SortStableFunc(p.records, func(a, b record) int { return compareRecords(&a, &b) })
-		for i := 1; i < len(p.records); i++ {
-			if p.records[i].slot != markSlot && compareRecords(&p.records[i-1], &p.records[i]) == 0 {
-				sh.twice, sh.index = p, i
-			}
+		p := batch[0].top.reach(batch[0].key, &spare)
+		p.hooks = slices.Grow(p.hooks, n)
+		for _, rule := range batch[:n] {
+			p.hooks = append(p.hooks, rule.hook)
 		}
+		batch = batch[n:]
 	}
 }
 
-func (s *Store) keep(p *Prefix) {
-	for i := range p.records {
-		r := &p.records[i]
-		if r.life != added {
-			continue
-		}
-		r.life = kept
-		s.retain(r)
-		if t := r.slot.table(); p == s.wideRules[t] {
-			s.ranked[t], s.staleWide = true, append(s.staleWide, t)
-			if !s.tableStaged[t] {
-				s.tableStaged[t], s.tables = true, append(s.tables, t)
-			}
+// eachFilled calls f for at least the prefixes that have gained rules, and for the wide rules of each table that has.
+func (l *loader) eachFilled(tops []*Prefix, workers int, f func(*Prefix)) {
+	var visit func(p *Prefix, limit int32)
+	visit = func(p *Prefix, limit int32) {
+		if p != nil && p.Len < limit {
+			f(p)
+			visit(p.children[0], limit)
+			visit(p.children[1], limit)
 		}
 	}
+	for _, root := range l.roots {
+		visit(root, shardBits)
+	}
+	for _, t := range l.tables {
+		f(l.wideRules[t])
+	}
+	parallel.For(len(tops), workers, func(_, i int) { visit(tops[i], 1<<8) })
 }
 
-// unload takes the rules out again, and returns the error about the one that came twice.
-func (s *Store) unload(shards []*shard, p *Prefix, index int) error {
-	root := p
-	for root.parent != nil {
-		root = root.parent
-	}
-	named := Prefix{Prefix: p.Prefix, behaviour: &Behaviour{Family: packet.Family(max(0, slices.Index(s.roots[:], root)))}}
-	rule := named.rule(&p.records[index])
-	for _, sh := range shards {
-		for _, p := range sh.filled {
-			p.records = slices.DeleteFunc(p.records, func(r record) bool { return r.life == added })
+// sort puts the hooks in order, and returns a rule that came twice, if any did.
+func (l *loader) sort(tops []*Prefix, workers int) (twice *network.Rule) {
+	var mu sync.Mutex
+	compare := func(a, b hook) int { return l.record(a).compare(&l.record(b).recordKey) }
+	unordered := func(hooks []hook) int {
+		for i := 1; i < len(hooks); i++ {
+			if compare(hooks[i-1], hooks[i]) >= 0 {
+				return i
+			}
 		}
-		s.emptied = append(s.emptied, sh.filled...)
+		return 0
 	}
-	return s.ruleError(&rule, ErrExists)
+	l.eachFilled(tops, workers, func(p *Prefix) {
+		if unordered(p.hooks) == 0 {
+			return
+		}
+		slices.SortFunc(p.hooks, compare)
+		if i := unordered(p.hooks); i > 0 {
+			rule := l.record(p.hooks[i]).rule(p)
+			mu.Lock()
+			defer mu.Unlock()
+			twice = &rule
+		}
+	})
+	return twice
+}
+
+func (l *loader) unload(p *Prefix) {
+	p.hooks = slices.DeleteFunc(p.hooks, func(h hook) bool {
+		if h.life() == added {
+			l.release(h)
+		}
+		return h.life() == added
+	})
+	l.staleWide, l.emptied = l.staleWide[:0], append(l.emptied, p)
+}
+
+func (l *loader) deriveAll(tops []*Prefix, workers int) {
+	for _, t := range l.tables {
+		l.ranked[t] = true
+	}
+	var mu sync.Mutex
+	derivers := make([]*deriver, workers)
+	for i := range derivers {
+		derivers[i] = l.newDeriver(&mu)
+	}
+	if l.short {
+		tops = nil
+		for _, root := range l.roots {
+			derivers[0].derive(root, func(p *Prefix) bool {
+				if p.Len >= shardBits {
+					tops = append(tops, p)
+				}
+				return p.Len < shardBits
+			})
+		}
+	}
+	parallel.For(len(tops), workers, func(worker, i int) { derivers[worker].derive(tops[i], nil) })
+	for _, d := range derivers {
+		d.account()
+	}
 }

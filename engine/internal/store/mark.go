@@ -13,19 +13,24 @@ import (
 func (s *Store) SetMarks(marks [][]netip.Prefix) {
 	stale := s.marked
 	for _, p := range stale {
-		p.records = slices.Delete(p.records, 0, len(p.inSlot(markSlot)))
+		old := s.inSlot(p, markSlot)
+		for _, h := range old {
+			s.release(h)
+		}
+		p.hooks = slices.Delete(p.hooks, 0, len(old))
 	}
 	s.emptied, s.marked = append(s.emptied, stale...), nil
 	for id, prefixes := range marks {
 		s.actions.serial++
-		mark := &Action{Mark: id, serial: s.actions.serial}
+		key := recordKey{action: &Action{Mark: id, serial: s.actions.serial}, tag: uint32(id)}
 		for _, prefix := range prefixes {
 			p := s.ensure(packet.FamilyOf(prefix.Addr()), cidr.From(prefix))
-			n := len(p.inSlot(markSlot))
-			if n == 0 {
+			if len(s.inSlot(p, markSlot)) == 0 {
 				s.marked = append(s.marked, p)
 			}
-			p.records = slices.Insert(p.records, n, record{action: mark, tag: uint32(id)})
+			if i, found := s.search(p, &key, kept); !found {
+				p.hooks = slices.Insert(p.hooks, i, s.take(&key, nil).with(kept))
+			}
 		}
 	}
 	for _, p := range slices.Concat(stale, s.marked) {

@@ -3,49 +3,57 @@ package store
 import (
 	"math"
 	"slices"
+	"sync"
 )
 
-// span is a list in the making, within Store.entries.
+// merger makes the lists of prefixes from their rules and those of the prefixes around them.
+type merger struct {
+	*Store
+	entries []Entry
+}
+
+// span is a list in the making, within merger.entries.
 type span struct{ from, to int }
 
-// extend returns the list of a prefix that has these records in a slot, and inherits outer.
+// extend returns the list of a prefix that has these hooks in a slot, and inherits outer.
 // It ends with the priority at which some rule settles every packet.
-func (s *Store) extend(outer span, records []record) span {
-	from, floor := len(s.entries), int64(math.MinInt64)
-	for outer.from < outer.to || len(records) > 0 {
+func (m *merger) extend(outer span, hooks []hook) span {
+	from, floor := len(m.entries), int64(math.MinInt64)
+	for outer.from < outer.to || len(hooks) > 0 {
 		var e Entry
-		if len(records) > 0 && (outer.from == outer.to || records[0].priority >= s.entries[outer.from].Priority) {
-			r := &records[0]
-			if records = records[1:]; r.life == removed {
+		if len(hooks) > 0 && (outer.from == outer.to || m.record(hooks[0]).priority >= m.entries[outer.from].Priority) {
+			h := hooks[0]
+			if hooks = hooks[1:]; h.life() == removed {
 				continue
 			}
+			r := m.record(h)
 			e = Entry{r.condition, r.action, r.priority}
 		} else {
-			e = s.entries[outer.from]
+			e = m.entries[outer.from]
 			outer.from++
 		}
 		if int64(e.Priority) < floor {
 			break
 		}
-		if s.entries = append(s.entries, e); e.Condition == nil && e.Action.definite {
+		if m.entries = append(m.entries, e); e.Condition == nil && e.Action.definite {
 			floor = int64(e.Priority)
 		}
 	}
-	return span{from, len(s.entries)}
+	return span{from, len(m.entries)}
 }
 
-func (s *Store) intern(at slot, list span) listID {
-	return s.lists.intern(s.entries[list.from:list.to], at != markSlot && s.ranked[at.table()])
+func (m *merger) intern(at slot, list span, lock *sync.Mutex) listID {
+	return m.lists.intern(m.entries[list.from:list.to], at != markSlot && m.ranked[at.table()], lock)
 }
 
 // inherited returns the list that p passes on to the prefixes within it.
-func (s *Store) inherited(p *Prefix, at slot) span {
+func (m *merger) inherited(p *Prefix, at slot) span {
 	for ; p != nil; p = p.parent {
-		if len(p.records) == 0 {
+		if len(p.hooks) == 0 {
 			continue
 		}
-		if records := p.inSlot(at); len(records) > 0 {
-			return s.extend(s.inherited(p.parent, at), records)
+		if hooks := m.inSlot(p, at); len(hooks) > 0 {
+			return m.extend(m.inherited(p.parent, at), hooks)
 		}
 	}
 	return span{}
@@ -53,7 +61,7 @@ func (s *Store) inherited(p *Prefix, at slot) span {
 
 // refresher brings one slot of some prefixes up to date after a change to a rule of the given priority.
 type refresher struct {
-	*Store
+	*merger
 	slot     slot
 	priority int32
 	// The last replacement made: neighbours mostly repeat it.
@@ -75,7 +83,10 @@ const manyChanges = 16
 
 // refresh brings the behaviours and the wide lists up to date with the records.
 func (s *Store) refresh() {
-	var changes map[*Prefix]int
+	var (
+		changes map[*Prefix]int
+		all     *deriver
+	)
 	if len(s.stale) >= manyChanges {
 		changes = map[*Prefix]int{}
 		for _, stale := range s.stale {
@@ -85,12 +96,15 @@ func (s *Store) refresh() {
 	for _, stale := range s.stale {
 		switch n := changes[stale.at]; {
 		case n >= manyChanges:
-			s.derive(stale.at, s.become)
+			if all == nil {
+				all = s.newDeriver(nil)
+			}
+			all.derive(stale.at, nil)
 			changes[stale.at] = -1
 		case n >= 0:
-			s.entries = s.entries[:0]
-			r := refresher{Store: s, slot: stale.slot, priority: stale.priority}
-			r.visit(stale.at, s.inherited(stale.at.parent, stale.slot), 0, true)
+			s.merger.entries = s.merger.entries[:0]
+			r := refresher{merger: &s.merger, slot: stale.slot, priority: stale.priority}
+			r.visit(stale.at, r.inherited(stale.at.parent, stale.slot), 0, true)
 		}
 	}
 	s.stale = emptied(s.stale)
@@ -101,15 +115,15 @@ func (s *Store) refresh() {
 func (r *refresher) visit(p *Prefix, list span, id listID, first bool) {
 	top := len(r.entries)
 	if p.behaviour != nil {
-		records := p.inSlot(r.slot)
-		if r.shadow(records) {
+		hooks := r.inSlot(p, r.slot)
+		if r.shadow(hooks) {
 			return
 		}
-		if len(records) > 0 {
-			list = r.extend(list, records)
+		if len(hooks) > 0 {
+			list = r.extend(list, hooks)
 		}
-		if len(records) > 0 || first {
-			id = r.intern(r.slot, list)
+		if len(hooks) > 0 || first {
+			id = r.intern(r.slot, list, nil)
 		}
 		if p.behaviour.at(r.slot) != id {
 			if r.from != p.behaviour || r.to.at(r.slot) != id {
@@ -126,10 +140,10 @@ func (r *refresher) visit(p *Prefix, list span, id listID, first bool) {
 	r.entries = r.entries[:top]
 }
 
-// shadow reports whether one of the records keeps every packet from the changed rule.
-func (r *refresher) shadow(records []record) bool {
-	for i := range records {
-		if rec := &records[i]; rec.priority > r.priority && rec.life != removed && rec.settles() {
+// shadow reports whether one of the rules keeps every packet from the changed rule.
+func (r *refresher) shadow(hooks []hook) bool {
+	for _, h := range hooks {
+		if rec := r.record(h); rec.priority > r.priority && h.life() != removed && rec.settles() {
 			return true
 		}
 	}
@@ -143,13 +157,13 @@ func (s *Store) refreshWide() {
 	}
 	slices.Sort(s.staleWide)
 	for _, t := range slices.Compact(s.staleWide) {
-		s.entries = s.entries[:0]
-		s.extend(span{}, s.wideRules[t].records)
+		s.merger.entries = s.merger.entries[:0]
+		s.merger.extend(span{}, s.wideRules[t].hooks)
 		list := s.worlds[Before].wide[t]
-		if len(s.entries) == 0 {
+		if len(s.merger.entries) == 0 {
 			list = nil
-		} else if list == nil || !slices.Equal(list.Entries, s.entries) {
-			list = s.lists.make(slices.Clone(s.entries))
+		} else if list == nil || !slices.Equal(list.Entries, s.merger.entries) {
+			list = s.lists.make(slices.Clone(s.merger.entries))
 		}
 		s.worlds[After].setWide(t, list)
 	}

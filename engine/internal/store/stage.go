@@ -17,8 +17,8 @@ var (
 // step is one staged change to one prefix, or to the links if there is no prefix.
 type step struct {
 	at *Prefix
-	// old was taken out and new put in. Either may be missing, which its nil action shows.
-	old, new record
+	// old was taken out and new put in. Either may be missing.
+	old, new hook
 	link     linkChange
 }
 
@@ -54,16 +54,14 @@ func (s *Store) apply(c *network.Change) error {
 		return fmt.Errorf("bad rule: %w", err)
 	}
 	t := c.Rule.Table
-	if !s.tableStaged[t] {
-		s.tableStaged[t], s.tables = true, append(s.tables, t)
-	}
+	s.stageTable(t)
 	switch at.site {
 	case onRoots:
 		for i := 0; err == nil && i < Families; i++ {
-			err = s.change(c.Op, s.roots[i], &rec)
+			err = s.change(c, s.roots[i], &rec)
 		}
 	case wide:
-		err = s.change(c.Op, s.wideOf(t), &rec)
+		err = s.change(c, s.wideOf(t), &rec)
 		if err == nil && !s.ranked[t] {
 			s.ranked[t] = true
 			for _, root := range s.roots {
@@ -71,12 +69,18 @@ func (s *Store) apply(c *network.Change) error {
 			}
 		}
 	default:
-		err = s.change(c.Op, s.ensure(at.family, at.key), &rec)
+		err = s.change(c, s.ensure(at.family, at.key), &rec)
 	}
 	if err != nil {
 		return s.ruleError(&c.Rule, err)
 	}
 	return nil
+}
+
+func (s *Store) stageTable(t network.Table) {
+	if !s.tableStaged[t] {
+		s.tableStaged[t], s.tables = true, append(s.tables, t)
+	}
 }
 
 func (s *Store) ruleError(r *network.Rule, err error) error {
@@ -91,42 +95,50 @@ func (s *Store) wideOf(t network.Table) *Prefix {
 	return s.wideRules[t]
 }
 
-func (s *Store) change(op network.Op, p *Prefix, rec *record) error {
-	i, exists := p.search(rec, kept)
+func (s *Store) change(c *network.Change, p *Prefix, key *recordKey) error {
+	i, exists := s.search(p, key, kept)
 	switch {
-	case exists && op == network.Insert:
+	case exists && c.Op == network.Insert:
 		return ErrExists
-	case !exists && (op == network.Modify || op == network.Delete):
+	case !exists && (c.Op == network.Modify || c.Op == network.Delete):
 		return ErrNotFound
 	}
-	s.journal = append(s.journal, step{at: p})
-	st := &s.journal[len(s.journal)-1]
+	st := step{at: p}
+	p.unsettled = true
 	if exists {
-		if st.old = p.records[i]; st.old.life == added {
-			p.records = slices.Delete(p.records, i, i+1)
+		if st.old = p.hooks[i]; st.old.life() == added {
+			p.hooks = slices.Delete(p.hooks, i, i+1)
 		} else {
-			p.records[i].life = removed
+			p.hooks[i] = st.old.with(removed)
 		}
 	}
-	if op != network.Delete {
-		st.new = *rec
-		st.new.life = added
-		s.retain(rec)
-		p.records = slices.Insert(p.records, i, st.new)
+	if c.Op != network.Delete {
+		st.new = s.take(key, c.Rule.Label)
+		p.hooks = slices.Insert(p.hooks, i, st.new)
 	}
-	s.changed(st, 1)
+	s.journal = append(s.journal, st)
+	s.changed(&st, 1)
 	return nil
+}
+
+// subject returns what a step does, and to which rule.
+func (s *Store) subject(st *step) (network.Op, *record) {
+	switch {
+	case st.new == 0:
+		return network.Delete, s.record(st.old)
+	case st.old == 0:
+		return network.Insert, s.record(st.new)
+	}
+	return network.Modify, s.record(st.new)
 }
 
 // changed follows up a step that was just taken (1) or taken back (-1).
 func (s *Store) changed(st *step, direction int) {
-	rec := &st.new
-	if st.new.action == nil {
-		rec, direction = &st.old, -direction
-	} else if st.old.action != nil {
-		direction = 0
+	op, rec := s.subject(st)
+	if op == network.Delete {
+		direction = -direction
 	}
-	if st.at.counts(rec) {
+	if op != network.Modify && rec.counts(st.at) {
 		s.rules += direction
 	}
 	if st.at.behaviour == nil {
@@ -156,19 +168,18 @@ func (s *Store) UndoTo(n int) {
 
 func (s *Store) takeBack(st *step) {
 	p := st.at
-	if st.new.action != nil {
-		i, _ := p.search(&st.new, added)
-		p.records = slices.Delete(p.records, i, i+1)
-		s.release(&st.new)
+	_, rec := s.subject(st)
+	if st.new != 0 {
+		i, _ := s.search(p, &rec.recordKey, added)
+		p.hooks = slices.Delete(p.hooks, i, i+1)
+		s.release(st.new)
 	}
-	if st.old.action != nil {
-		if st.old.life == added {
-			i, _ := p.search(&st.old, added)
-			p.records = slices.Insert(p.records, i, st.old)
-		} else {
-			i, _ := p.search(&st.old, removed)
-			p.records[i].life = kept
-		}
+	if st.old.life() == added {
+		i, _ := s.search(p, &rec.recordKey, added)
+		p.hooks = slices.Insert(p.hooks, i, st.old)
+	} else if st.old != 0 {
+		i, _ := s.search(p, &rec.recordKey, removed)
+		p.hooks[i] = st.old
 	}
 	s.changed(st, -1)
 }
@@ -176,8 +187,12 @@ func (s *Store) takeBack(st *step) {
 // Commit makes the staged changes part of the network, and frees what nothing uses any more.
 func (s *Store) Commit() {
 	for i := range s.journal {
-		if st := &s.journal[i]; st.at != nil {
-			s.settle(st)
+		st := &s.journal[i]
+		if st.old != 0 {
+			s.release(st.old)
+		}
+		if st.at != nil && st.at.unsettled {
+			s.settle(st.at)
 		}
 	}
 	for _, p := range s.touched {
@@ -195,27 +210,21 @@ func (s *Store) Commit() {
 	before.Links = after.Links
 	s.journal, s.touched, s.emptied, s.tables = emptied(s.journal), emptied(s.touched), emptied(s.emptied), s.tables[:0]
 	s.behaviours.sweep()
+	s.sweepRecords()
 	s.actions.sweep()
 	s.conditions.sweep()
 	s.lists.sweep(s.behaviours.all)
 }
 
-func (s *Store) settle(st *step) {
-	p := st.at
-	if st.old.action != nil {
-		s.release(&st.old)
-		// Closing every gap at once keeps a batch on one prefix linear.
-		if i, found := p.search(&st.old, removed); found {
-			left := slices.DeleteFunc(p.records[i:], func(r record) bool { return r.life == removed })
-			if p.records = p.records[:i+len(left)]; len(p.records) == 0 {
-				s.emptied = append(s.emptied, p)
-			}
+func (s *Store) settle(p *Prefix) {
+	left := p.hooks[:0]
+	for _, h := range p.hooks {
+		if h.life() != removed {
+			left = append(left, h.with(kept))
 		}
 	}
-	if st.new.action != nil {
-		if i, found := p.search(&st.new, added); found {
-			p.records[i].life = kept
-		}
+	if p.hooks, p.unsettled = left, false; len(left) == 0 {
+		s.emptied = append(s.emptied, p)
 	}
 }
 
@@ -223,19 +232,10 @@ func (s *Store) settle(st *step) {
 func (s *Store) Changes() []network.Change {
 	var changes []network.Change
 	for i := range s.journal {
-		st := &s.journal[i]
-		if st.at == nil {
+		if st := &s.journal[i]; st.at == nil {
 			changes = append(changes, st.link.change())
-			continue
-		}
-		op, rec := network.Modify, &st.new
-		if st.new.action == nil {
-			op, rec = network.Delete, &st.old
-		} else if st.old.action == nil {
-			op = network.Insert
-		}
-		if st.at.counts(rec) {
-			changes = append(changes, network.Change{Op: op, Rule: st.at.rule(rec)})
+		} else if op, rec := s.subject(st); rec.counts(st.at) {
+			changes = append(changes, network.Change{Op: op, Rule: rec.rule(st.at)})
 		}
 	}
 	return changes

@@ -28,7 +28,7 @@ type Store struct {
 	Topology *network.Topology
 
 	roots [Families]*Prefix
-	// wideRules has the records of each table's wide rules.
+	// wideRules has the hooks of each table's wide rules.
 	wideRules []*Prefix
 	worlds    [2]World
 	rules     int
@@ -36,12 +36,12 @@ type Store struct {
 	ranked    []bool
 	spare     []*Prefix
 
+	records    recordSet
 	actions    actionSet
 	conditions conditionSet
 	lists      listSet
 	behaviours behaviourSet
-	// entries is scratch space for lists in the making.
-	entries []Entry
+	merger     merger
 
 	journal []step
 	// touched has the prefixes that have a former behaviour, and emptied those that may have no rule left.
@@ -56,12 +56,14 @@ type Store struct {
 // New returns a store with no rule, in which everything is up.
 func New(t *network.Topology) *Store {
 	s := &Store{Topology: t}
+	s.merger.Store = s
+	s.records = recordSet{all: make([]record, 1), byKey: map[recordKey]hook{}}
 	s.actions.init(t)
 	s.conditions.byKey = map[string]*Condition{}
 	s.lists.init()
 	s.behaviours.byHash = map[uint64]*Behaviour{}
 	for family := range s.roots {
-		root := &Prefix{}
+		root := &Prefix{family: packet.Family(family)}
 		s.roots[family] = root
 		s.hold(root, s.behaviours.intern(packet.Family(family), nil, &s.lists))
 	}

@@ -8,11 +8,14 @@ import (
 // Prefix is a node of a path-compressed trie. It stands for its region: the addresses that no longer prefix has.
 type Prefix struct {
 	cidr.Prefix
-	children [2]*Prefix
+	family packet.Family
+	// unsettled is false only if every hook is kept.
+	unsettled bool
+	children  [2]*Prefix
 	// behaviour is nil in a node that only joins two others. former is nil unless the node is touched.
 	behaviour, former *Behaviour
 	parent            *Prefix
-	records           []record
+	hooks             []hook
 }
 
 // Behaviour returns the behaviour of the prefix's region.
@@ -70,7 +73,7 @@ func (p *Prefix) reach(key cidr.Prefix, spare *[]*Prefix) *Prefix {
 			continue
 		}
 		added := newPrefix(spare)
-		added.Prefix, added.parent, *link = key, p, added
+		added.Prefix, added.family, added.parent, *link = key, p.family, p, added
 		if next != nil {
 			added.Prefix = cidr.Of(key.Addr, int(min(key.Len, cidr.Agree(key.Addr, next.Addr))))
 			added.children[cidr.Side(next.Addr, added.Len)], next.parent = next, added
@@ -112,11 +115,11 @@ const maxSpare = 1 << 10
 
 // prune removes a prefix that has no rule, and any node that then joins nothing.
 func (s *Store) prune(p *Prefix) {
-	if len(p.records) > 0 || p.parent == nil {
+	if len(p.hooks) > 0 || p.parent == nil {
 		return
 	}
 	s.hold(p, nil)
-	for p.parent != nil && p.behaviour == nil && len(p.records) == 0 && (p.children[0] == nil || p.children[1] == nil) {
+	for p.parent != nil && p.behaviour == nil && len(p.hooks) == 0 && (p.children[0] == nil || p.children[1] == nil) {
 		parent, heir := p.parent, p.children[0]
 		if heir == nil {
 			heir = p.children[1]
@@ -124,7 +127,7 @@ func (s *Store) prune(p *Prefix) {
 		if parent.children[cidr.Side(p.Addr, parent.Len)] = heir; heir != nil {
 			heir.parent = parent
 		}
-		*p = Prefix{records: p.records}
+		*p = Prefix{hooks: p.hooks}
 		if len(s.spare) < maxSpare {
 			s.spare = append(s.spare, p)
 		}

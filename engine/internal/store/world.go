@@ -87,11 +87,10 @@ func (w *World) wideRules(t network.Table) *Prefix {
 func (w *World) Matching(t network.Table, in network.Port, p packet.Packet) []network.Rule {
 	var rules []network.Rule
 	collect := func(at *Prefix) bool {
-		records := at.inSlot(slotOf(t))
-		for i := range records {
-			r := &records[i]
-			if r.livesAt(w.time) && (r.condition == nil || r.condition.Admits(in) && r.condition.Match.Contains(p)) {
-				rules = append(rules, at.rule(r))
+		for _, h := range w.s.inSlot(at, slotOf(t)) {
+			r := w.s.record(h)
+			if h.livesAt(w.time) && (r.condition == nil || r.condition.Admits(in) && r.condition.Match.Contains(p)) {
+				rules = append(rules, r.rule(at))
 			}
 		}
 		return true
@@ -108,24 +107,23 @@ func (w *World) Matching(t network.Table, in network.Port, p packet.Packet) []ne
 
 // Overlapping is as for [flow.State].
 func (w *World) Overlapping(t network.Table, m packet.Match) iter.Seq[network.Rule] {
-	return w.rules(m, []*Prefix{w.wideRules(t)}, func(p *Prefix) []record { return p.inSlot(slotOf(t)) })
+	return w.rules(m, []*Prefix{w.wideRules(t)}, func(p *Prefix) []hook { return w.s.inSlot(p, slotOf(t)) })
 }
 
 // Rules yields every rule.
 func (w *World) Rules() iter.Seq[network.Rule] {
 	return func(yield func(network.Rule) bool) {
-		w.rules(packet.Match{}, w.s.wideRules, func(p *Prefix) []record { return p.records })(yield)
+		w.rules(packet.Match{}, w.s.wideRules, func(p *Prefix) []hook { return p.hooks })(yield)
 	}
 }
 
-func (w *World) rules(m packet.Match, wide []*Prefix, of func(*Prefix) []record) iter.Seq[network.Rule] {
+func (w *World) rules(m packet.Match, wide []*Prefix, of func(*Prefix) []hook) iter.Seq[network.Rule] {
 	return func(yield func(network.Rule) bool) {
 		more := true
 		visit := func(p *Prefix) bool {
-			records := of(p)
-			for i := 0; more && i < len(records); i++ {
-				if r := &records[i]; r.livesAt(w.time) && p.counts(r) {
-					more = yield(p.rule(r))
+			for _, h := range of(p) {
+				if r := w.s.record(h); more && h.livesAt(w.time) && r.counts(p) {
+					more = yield(r.rule(p))
 				}
 			}
 			return more

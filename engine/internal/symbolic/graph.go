@@ -1,6 +1,8 @@
 package symbolic
 
 import (
+	"slices"
+
 	"github.com/interlock-net/interlock/engine/internal/bdd"
 	"github.com/interlock-net/interlock/engine/internal/store"
 	"github.com/interlock-net/interlock/engine/network"
@@ -186,23 +188,38 @@ func (g *Graph) out(id vertexID) []edge {
 	return g.edges[v.first:v.last]
 }
 
-// Sends reports whether some packet that starts at a place goes on to the node next.
-func (g *Graph) Sends(at Place, next network.Node) bool {
-	const maxDepth = 16
-	var sends func(id vertexID, depth int) bool
-	sends = func(id vertexID, depth int) bool {
-		for _, e := range g.out(id) {
-			if e.in != network.NoPort {
-				if e.node == next {
-					return true
-				}
-			} else if e.to >= 0 && (depth > maxDepth || sends(e.to, depth+1)) {
-				return true
-			}
+// Start is a vertex that a label can be asked of.
+type Start vertexID
+
+// At returns the vertex of a place.
+func (g *Graph) At(at Place) Start { return Start(g.source(at)) }
+
+// Gained returns a copy of a place's vertex with only the edges that it does not have in the graph before.
+// If no packet fares worse by those than it did from the place, at any changed node, none fares worse anywhere.
+func (g *Graph) Gained(before *Graph, at Place) Start {
+	old := before.out(before.source(at))
+	return g.part(at, func(_ int, e edge) bool {
+		return e.to >= 0 && e.in == network.NoPort || !slices.ContainsFunc(old, func(o edge) bool {
+			return o.out == e.out && o.in == e.in && o.guard == e.guard && o.header == e.header && (o.to == e.to || e.to >= 0)
+		})
+	})
+}
+
+// Sample returns a copy of a place's vertex with only its first edge: some of its paths, at a fraction of the cost.
+func (g *Graph) Sample(at Place) Start { return g.part(at, func(i int, _ edge) bool { return i == 0 }) }
+
+func (g *Graph) part(at Place, keep func(int, edge) bool) Start {
+	id := g.source(at)
+	edges := g.out(id)
+	v := g.vertices[id]
+	v.first = int32(len(g.edges))
+	for i, e := range edges {
+		if keep(i, e) {
+			g.edges = append(g.edges, e)
 		}
-		return false
 	}
-	return sends(g.source(at), 0)
+	v.last = int32(len(g.edges))
+	return Start(g.add(v))
 }
 
 // Guards calls f for the guard of every edge after the places, except those that take all packets.

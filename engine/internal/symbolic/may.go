@@ -58,9 +58,9 @@ func (m *May) Reset(g *Graph, target Target, r Reader) {
 	m.reader, m.tests, m.seesPorts, m.suffixes, m.passes = r, r.Tests(), r.SeesPorts(), m.suffixes[:0], nil
 }
 
-// Label returns the suffixes from a place, before it is entered.
-func (m *May) Label(at Place) []Suffix {
-	id := m.source(at)
+// Label returns the suffixes from a vertex, before its node is entered.
+func (m *May) Label(from Start) []Suffix {
+	id := vertexID(from)
 	m.discover(id)
 	m.labels = fit(m.labels, len(m.vertices))
 	for _, v := range m.order {
@@ -79,7 +79,7 @@ func (m *May) labelOf(id vertexID) []Suffix { return m.suffixes[m.labels[id].fro
 
 // Paths returns the whole paths from a place. They are valid until the next call of any method.
 func (m *May) Paths(at Place) []Suffix {
-	label := m.Label(at)
+	label := m.Label(m.At(at))
 	m.building = m.building[:0]
 	for _, s := range label {
 		for _, p := range m.passing(m.start) {

@@ -26,9 +26,9 @@ func (m *Must) Reset(g *Graph, target Target, demand Demand) {
 	m.demand = demand
 }
 
-// Failing returns the packets that may fail the demand if they start at a place.
-func (m *Must) Failing(at Place) bdd.Ref {
-	id := m.source(at)
+// Failing returns the packets that may fail the demand from a vertex.
+func (m *Must) Failing(from Start) bdd.Ref {
+	id := vertexID(from)
 	m.discover(id)
 	m.good = fit(m.good, len(m.vertices))
 	for _, v := range m.order {

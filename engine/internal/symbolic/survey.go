@@ -1,6 +1,8 @@
 package symbolic
 
 import (
+	"slices"
+
 	"github.com/interlock-net/interlock/engine/internal/store"
 	"github.com/interlock-net/interlock/engine/network"
 )
@@ -45,6 +47,18 @@ func (s *Survey) MayEnter(target Target) bool {
 		}
 	}
 	return len(target) == 0
+}
+
+// MaySend reports whether a node might send a packet of a behaviour to one of its ports.
+func MaySend(w *store.World, b *store.Behaviour, port network.Port) bool {
+	info := w.Topology().Node(w.Topology().Port(port).Node)
+	sends := func(a *store.Action) bool { return slices.Contains(a.Ports, port) }
+	for _, t := range info.Tables {
+		if wide := w.Wide(t); slices.ContainsFunc(w.List(b, t).Actions, sends) || wide != nil && slices.ContainsFunc(wide.Actions, sends) {
+			return true
+		}
+	}
+	return info.Host
 }
 
 func (s *Survey) enter(n network.Node, in network.Port) {
