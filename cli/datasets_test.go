@@ -177,7 +177,7 @@ func TestConvertedDataSetForwardsAlike(t *testing.T) {
 	path, out := testenv.Data(t, "stanford-acl"), filepath.Join(t.TempDir(), "net.json")
 	var got struct{ Verdict string }
 	runForJSON(t, &got, "convert", path, "--out", out)
-	if runForJSON(t, &got, "diff", path, out, "--no-hairpin", "--match", "ip.dst=172.20.0.0/16"); got.Verdict != "same" {
+	if runForJSON(t, &got, "diff", path, out, "--no-hairpin"); got.Verdict != "same" {
 		t.Errorf("%+v", got)
 	}
 }

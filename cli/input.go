@@ -14,6 +14,8 @@ import (
 type networkFlags struct {
 	format.Options
 	noHairpin bool
+	// loaded is the document that was read last.
+	loaded *format.Document
 }
 
 func addNetworkFlags(cmd *cobra.Command) *networkFlags {
@@ -31,6 +33,7 @@ func (f *networkFlags) load(cmd *cobra.Command, path string) (*format.Document, 
 	if err != nil {
 		return nil, err
 	}
+	f.loaded = doc
 	doc.NoHairpin = doc.NoHairpin || f.noHairpin
 	for _, text := range shown(doc.Notes, maxShown) {
 		note(cmd, "%s", text)

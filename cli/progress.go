@@ -59,7 +59,7 @@ func (p *progress) draw(out io.Writer, label string) {
 	}
 	const width = 40
 	display := mpb.New(mpb.WithOutput(out), mpb.WithWidth(width), mpb.WithRefreshRate(progressRefresh))
-	var style mpb.BarFillerBuilder = mpb.NopStyle()
+	style := mpb.NopStyle()
 	after := []decor.Decorator{decor.NewElapsed(decor.ET_STYLE_GO, started)}
 	if p.total.Load() > 0 {
 		style, after = mpb.BarStyle(), append(after, decor.CountersNoUnit("  %d of %d"))

@@ -42,6 +42,10 @@ func (p *Pair) Compare(from []string, scope packet.Match, progress func(done, to
 	if err != nil {
 		return nil, err
 	}
+	suspects := p.suspects()
+	if len(suspects) == 0 {
+		return &Result{}, nil
+	}
 	v := verify.New(p.both.Topology)
 	if err := v.Load(p.both.Rules); err != nil {
 		return nil, err
@@ -54,6 +58,9 @@ func (p *Pair) Compare(from []string, scope packet.Match, progress func(done, to
 	merged := map[changeKey]*Change{}
 	for i, class := range classes {
 		progress(i, len(classes))
+		if !slices.ContainsFunc(suspects, func(m packet.Match) bool { return m.Contains(class.Packet) }) {
+			continue
+		}
 		for _, c := range p.compareClass(v.After(), class, sources) {
 			key := changeKey{c.Outcomes, fmt.Sprint(c.from)}
 			if merged[key] == nil {

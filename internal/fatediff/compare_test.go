@@ -9,6 +9,7 @@ import (
 
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
+	"github.com/interlock-net/interlock/internal/align"
 	"github.com/interlock-net/interlock/internal/fatediff"
 	"github.com/interlock-net/interlock/internal/randnet"
 	"github.com/interlock-net/interlock/internal/twin"
@@ -40,7 +41,7 @@ func TestChangesAreThoseOfTheTwin(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		pair, err := fatediff.NewPair(g.Network, network.Network{Topology: g.Topology, Rules: after.Rules()})
+		pair, err := fatediff.NewPair(g.Network, rebuilt(t, network.Network{Topology: g.Topology, Rules: after.Rules()}, seed%3 == 0))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -72,6 +73,24 @@ func TestChangesAreThoseOfTheTwin(t *testing.T) {
 	if changed < 50 {
 		t.Errorf("only %d changes were tried", changed)
 	}
+}
+
+// rebuilt copies a network. A spare device first numbers everything differently, and rules out the short cut for equal wiring.
+func rebuilt(t *testing.T, n network.Network, spare bool) network.Network {
+	t.Helper()
+	again := network.Network{Topology: network.NewTopology()}
+	again.Fields, again.NoHairpin = n.Fields, n.NoHairpin
+	if spare {
+		device, err := again.AddDevice("spare")
+		if err != nil {
+			t.Fatal(err)
+		}
+		again.AddPort(device, "1")
+	}
+	if err := align.Copy(&again, n, ""); err != nil {
+		t.Fatal(err)
+	}
+	return again
 }
 
 func reported(result *fatediff.Result, from string, p packet.Packet) bool {

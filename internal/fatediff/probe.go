@@ -1,6 +1,8 @@
 package fatediff
 
 import (
+	"iter"
+	"maps"
 	"math/rand/v2"
 	"slices"
 
@@ -15,25 +17,7 @@ const randomProbes = 4
 // probes returns more packets of a class that meets the given actions. All of a class go the same way,
 // but a rewrite to the value that a field already has shows only on one that has another.
 func probes(fields *packet.Fields, class flow.Class, actions map[*network.Action]bool) []packet.Packet {
-	edited := make([]bool, fields.Len())
-	shuffles := false
-	var note func(a *network.Action)
-	note = func(a *network.Action) {
-		for _, e := range a.Edits {
-			edited[e.Field] = true
-			edited[e.From] = edited[e.From] || e.Kind == network.Move
-			shuffles = shuffles || e.Kind != network.Set
-			for _, f := range fields.Stack(e.Field) {
-				edited[f] = true
-			}
-		}
-		for _, b := range a.Branches {
-			note(b)
-		}
-	}
-	for a := range actions {
-		note(a)
-	}
+	edited, shuffles := editedFields(fields, maps.Keys(actions))
 	if !slices.Contains(edited, true) {
 		return nil
 	}
@@ -66,4 +50,27 @@ func flipped(fields *packet.Fields, class flow.Class, which []bool, chosen func(
 		}
 	}
 	return p
+}
+
+// editedFields marks the fields that the actions write or copy, and reports whether any does more than set one.
+func editedFields(fields *packet.Fields, actions iter.Seq[*network.Action]) (edited []bool, shuffles bool) {
+	edited = make([]bool, fields.Len())
+	var note func(a *network.Action)
+	note = func(a *network.Action) {
+		for _, e := range a.Edits {
+			edited[e.Field] = true
+			edited[e.From] = edited[e.From] || e.Kind == network.Move
+			shuffles = shuffles || e.Kind != network.Set
+			for _, f := range fields.Stack(e.Field) {
+				edited[f] = true
+			}
+		}
+		for _, b := range a.Branches {
+			note(b)
+		}
+	}
+	for a := range actions {
+		note(a)
+	}
+	return edited, shuffles
 }

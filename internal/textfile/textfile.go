@@ -89,7 +89,7 @@ func readBytes(path string) ([]byte, error) {
 	if err != nil {
 		return nil, Pos{File: path}.Wrap(err)
 	}
-	defer f.Close()
+	defer func() { _ = f.Close() }() // nothing was written
 	if info, err := f.Stat(); err == nil && info.Size() > MaxSize {
 		return nil, tooLarge(path)
 	}

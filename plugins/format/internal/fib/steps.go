@@ -44,7 +44,7 @@ type Filter struct {
 	Where []Attachment
 }
 
-// Permit, as the action of a step with a filter, stands for each attachment's own.
+// Permit stands, in a step with a filter, for each attachment's own action.
 var Permit = &network.Action{Verb: network.Output}
 
 // Step is one update, kept small as a trace may have millions. Without an Action it does nothing.
