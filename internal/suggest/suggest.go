@@ -118,12 +118,18 @@ func (s *survey) nodes(names []string, otherwise []network.Node) []network.Node 
 
 // pairs gives each pair the strongest statement that is true of it.
 func (s *survey) pairs() []Suggestion {
-	isolated, _ := s.holding(policy.Isolate, s.relation(func(_, _ network.Node) bool { return true }))
-	connected := s.relation(func(a, b network.Node) bool {
-		return !isolated.has(a, b) && len((&policy.Policy{}).Packets(s.topology, a, []network.Node{b})) > 0
+	addressed := s.relation(func(a, b network.Node) bool {
+		return len((&policy.Policy{}).Packets(s.topology, a, []network.Node{b})) > 0
 	})
-	reached, lost := s.holding(policy.Reach, connected)
-	partly := s.relation(func(a, b network.Node) bool { return connected.has(a, b) && !reached.has(a, b) })
+	reached, lost := s.holding(policy.Reach, addressed)
+	isolated, _ := s.holding(policy.Isolate, s.relation(func(a, b network.Node) bool { return !reached.has(a, b) }))
+	partly := s.relation(func(a, b network.Node) bool { return addressed.has(a, b) && !reached.has(a, b) && !isolated.has(a, b) })
+	// What starts at a device comes in on no port, so it says little of one whose rules look at ports.
+	for _, n := range s.ends {
+		if !s.topology.Node(n).Host && s.verifier.After().SeesArrival(n) {
+			clear(isolated.rows[n])
+		}
+	}
 	served := s.served(partly, lost)
 	sometimes, _ := s.holding(policy.Exists, partly)
 	return slices.Concat(reached.cover("reach", policy.Reach), served, sometimes.cover("some-reach", policy.Exists),
