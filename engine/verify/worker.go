@@ -121,8 +121,9 @@ func (w *worker) mayMatter(g *goal) bool {
 
 // mayFail is false if the survey shows that no packet that passes a changed node can fail the aspect.
 func (w *worker) mayFail(g *goal, a *aspect) bool {
+	// Packets that must arrive mostly do, so a survey of them would be wasted.
 	if w.jumps || a.method == mustArrive || a.method > monitored ||
-		a.method == monitored && (a.watches.Scope == monitor.Stray || w.remeasured(a)) {
+		a.method == monitored && (g.Kind == policy.Reach || a.watches.Scope == monitor.Stray || w.remeasured(a)) {
 		return true
 	}
 	if !w.surveyed {

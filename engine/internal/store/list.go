@@ -3,6 +3,8 @@ package store
 import (
 	"slices"
 	"sync"
+
+	"github.com/interlock-net/interlock/engine/network"
 )
 
 // Entry is a rule within a [List].
@@ -17,6 +19,8 @@ type Entry struct {
 
 // List is the rules of one table that can act on some packets, highest priority first. It never changes.
 type List struct {
+	// Route is set if the list is one rule that sends every packet there and does nothing else.
+	Route   network.Port
 	Entries []Entry
 	// Actions has each action once.
 	Actions []*Action
@@ -62,6 +66,9 @@ func (ls *listSet) make(entries []Entry) *List {
 		} else {
 			l.Conditional, l.SeesPorts = true, l.SeesPorts || len(e.Condition.In) > 0
 		}
+	}
+	if a := l.Actions[0]; len(entries) == 1 && l.Total && isPlain(a.Choices[0], len(a.Choices)-1) {
+		l.Route = a.Ports[0]
 	}
 	return l
 }

@@ -27,6 +27,7 @@ const Families = int(packet.NotIP) + 1
 type Store struct {
 	Topology *network.Topology
 
+	wires []Wire
 	roots [Families]*Prefix
 	// wideRules has the hooks of each table's wide rules.
 	wideRules []*Prefix
@@ -55,7 +56,7 @@ type Store struct {
 
 // New returns a store with no rule, in which everything is up.
 func New(t *network.Topology) *Store {
-	s := &Store{Topology: t}
+	s := &Store{Topology: t, wires: wiresOf(t)}
 	s.merger.Store = s
 	s.records = recordSet{all: make([]record, 1), byKey: map[recordKey]hook{}}
 	s.actions.init(t)

@@ -62,6 +62,10 @@ func (x expansion) lookUp(t network.Table, p position) {
 			x.end(NoRule, bdd.True, p)
 			return
 		}
+		if port := key.list.Route; port != network.NoPort && port != p.in {
+			x.send(port, bdd.True, p)
+			return
+		}
 		if key.list.Total {
 			x.rule(entries[0].Action, bdd.True, p)
 			return
@@ -146,9 +150,13 @@ func (x expansion) branch(a *network.Action, guard bdd.Ref, p position) {
 }
 
 func (x expansion) send(port network.Port, guard bdd.Ref, p position) {
-	peers := x.topology.Port(port).Peers
 	p.header = x.headers[p.header].onWire
 	e := edge{guard: guard, out: port, header: p.header}
+	if wire := x.world.Wire(port); wire != nil {
+		x.cross(e, *wire, p)
+		return
+	}
+	peers := x.topology.Port(port).Peers
 	switch {
 	case !x.world.Live(port):
 		e.to = vertexID(DeadPort)
@@ -160,14 +168,18 @@ func (x expansion) send(port network.Port, guard bdd.Ref, p position) {
 	default:
 		for _, peer := range peers {
 			if x.world.PortUp(peer) {
-				e.in, e.node, e.to = peer, x.topology.Port(peer).Node, vertexID(Received)
-				if p.in = peer; !x.topology.Node(e.node).Host {
-					e.to = x.entry(e.node, p)
-				}
-				x.edges = append(x.edges, e)
+				x.cross(e, x.world.WireTo(peer), p)
 			}
 		}
 		return
+	}
+	x.edges = append(x.edges, e)
+}
+
+func (x expansion) cross(e edge, wire store.Wire, p position) {
+	e.in, e.node, e.to = wire.Peer, wire.Node, vertexID(Received)
+	if p.in = wire.Peer; !wire.Host {
+		e.to = x.entry(wire.Node, wire.Table, p)
 	}
 	x.edges = append(x.edges, e)
 }

@@ -139,8 +139,8 @@ func (g *Graph) add(v vertex) vertexID {
 
 func (g *Graph) source(at Place) vertexID {
 	p := position{g.home, g.start, at.In}
-	if !g.topology.Node(at.Node).Host {
-		return g.entry(at.Node, p)
+	if node := g.topology.Node(at.Node); !node.Host {
+		return g.entry(at.Node, node.Tables[0], p)
 	}
 	known := &g.byHost[at.Node]
 	if known.stamp != g.stamp {
@@ -150,11 +150,11 @@ func (g *Graph) source(at Place) vertexID {
 	return known.id
 }
 
-func (g *Graph) entry(device network.Node, p position) vertexID {
+func (g *Graph) entry(device network.Node, first network.Table, p position) vertexID {
 	if !g.store.SeesArrival(device) {
 		p.in = network.NoPort
 	}
-	return g.table(device, g.topology.Node(device).Tables[0], p, true)
+	return g.table(device, first, p, true)
 }
 
 func (g *Graph) table(device network.Node, t network.Table, p position, first bool) vertexID {

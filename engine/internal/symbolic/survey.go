@@ -83,6 +83,10 @@ func (s *Survey) enter(n network.Node, in network.Port) {
 }
 
 func (s *Survey) act(list *store.List, t network.Table, in network.Port) {
+	if list.Route != network.NoPort && list.Route != in {
+		s.send(list.Route)
+		return
+	}
 	for _, a := range list.Actions {
 		s.MayLoop = s.MayLoop || a.Gotos && a.FirstGoto <= t
 		s.MayBeLost = s.MayBeLost || a.Misses || a.Watches
@@ -96,6 +100,10 @@ func (s *Survey) act(list *store.List, t network.Table, in network.Port) {
 }
 
 func (s *Survey) send(port network.Port) {
+	if wire := s.world.Wire(port); wire != nil {
+		s.enter(wire.Node, wire.Peer)
+		return
+	}
 	if !s.world.Live(port) {
 		s.MayBeLost = true
 		return
