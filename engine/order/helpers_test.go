@@ -1,6 +1,7 @@
 package order_test
 
 import (
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/interlock-net/interlock/engine/verify"
 	"github.com/interlock-net/interlock/internal/flightsim"
 	"github.com/interlock-net/interlock/internal/reroute"
+	"github.com/interlock-net/interlock/internal/twin"
 )
 
 func check(err error) {
@@ -105,3 +107,17 @@ func checkInFlight(t *testing.T, p *reroute.Problem, plan order.Plan) {
 }
 
 func path(names string) []string { return strings.Fields(names) }
+
+func changesBetween(p *reroute.Problem) (changes []network.Change) {
+	for _, r := range p.Old.Rules {
+		if !slices.ContainsFunc(p.New.Rules, func(kept network.Rule) bool { return twin.SameRule(r, kept) }) {
+			changes = append(changes, network.Change{Op: network.Delete, Rule: r})
+		}
+	}
+	for _, r := range p.New.Rules {
+		if !slices.ContainsFunc(p.Old.Rules, func(was network.Rule) bool { return reflect.DeepEqual(r, was) }) {
+			changes = append(changes, network.Change{Op: network.Put, Rule: r})
+		}
+	}
+	return changes
+}

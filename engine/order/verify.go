@@ -159,19 +159,22 @@ func (p *planner) describe(u *compile.Update, units []hazard.Unit) []Unit {
 	return described
 }
 
-// witness returns the finding whose path passes most of a conflict's devices. The other units may be in any state:
-// it tries them all old, and all new.
+// witness returns the finding whose path passes most of a conflict's devices. The other units may be in any state.
+// It first tries the one in which they are least to blame, with rules added and none removed.
 func (p *planner) witness(u *compile.Update, c hazard.Conflict) (best verify.Finding, shown bool) {
 	u.Reset()
 	concerned := p.describe(u, slices.Concat(c.Old, c.New))
 	bestScore := 0
-	for _, othersNew := range []bool{false, true} {
+	onlyAdds := func(unit compile.Unit) bool {
+		return !slices.ContainsFunc(unit, func(e compile.Edit) bool { return e.Old != nil })
+	}
+	for _, otherIsNew := range []func(compile.Unit) bool{onlyAdds, func(compile.Unit) bool { return false }, func(compile.Unit) bool { return true }} {
 		var changes []network.Change
 		for i, unit := range u.Units {
 			switch isOld, isNew := slices.Contains(c.Old, hazard.Unit(i)), slices.Contains(c.New, hazard.Unit(i)); {
 			case isOld && isNew:
 				changes = append(changes, changesOf(unit, compile.Edit.Begin)...)
-			case isNew || othersNew && !isOld:
+			case isNew || !isOld && otherIsNew(unit):
 				changes = append(changes, changesOf(unit, compile.Edit.Do)...)
 			}
 		}

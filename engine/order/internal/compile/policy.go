@@ -148,7 +148,7 @@ func (c *policyCompiler) everywhere(ctx context.Context) error {
 		switch t := c.follow(g, nil, everyStart(g)...); {
 		case !t.changes:
 		case c.Kind == policy.LoopFree:
-			c.add(t.everyPath(&mustNotLoop, true))
+			c.add(t.loops(c.Match))
 		default:
 			c.add(t.holes())
 		}

@@ -6,6 +6,7 @@ import (
 	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/order/internal/hazard"
+	"github.com/interlock-net/interlock/engine/packet"
 )
 
 // ending is how a path ends, if it does.
@@ -149,6 +150,18 @@ func (t *trip) everyPath(ends *verdicts, loopsBad bool) *hazard.Graph {
 	g := t.skeleton(loopsBad)
 	for _, a := range t.arcs {
 		g.AddEdge(a.from, a.next(ends), a.guard...)
+	}
+	return g
+}
+
+// loops returns the graph in which no packet of a match may loop. Rewritten headers start too:
+// the class may hold packets that a rewrite leaves as they are, and those come back to a place one lap sooner.
+func (t *trip) loops(m packet.Match) *hazard.Graph {
+	g := t.everyPath(&mustNotLoop, true)
+	for n := t.starts; n < len(t.places); n++ {
+		if m.Contains(t.places[n].Packet) {
+			g.AddStart(hazard.Node(n))
+		}
 	}
 	return g
 }
