@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/interlock-net/interlock/engine/flow"
+	"github.com/interlock-net/interlock/engine/internal/overlap"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/policy"
 )
@@ -98,7 +99,7 @@ func (l *linter) demands(p *policy.Policy) []demand {
 	for _, target := range p.Targets() {
 		d := demand{Policy: p, target: target, goal: target}
 		for _, source := range p.From {
-			if l.budget--; l.budget > 0 && !slices.Contains(target, source) && l.overlap(p.Packets(l.topology, source, target), everyPacket) {
+			if l.budget--; l.budget > 0 && !slices.Contains(target, source) && sharePacket(p.Packets(l.topology, source, target), everyPacket) {
 				d.sources = append(d.sources, source)
 			}
 		}
@@ -174,7 +175,7 @@ func (l *linter) shared(d demand, other *policy.Policy, target []network.Node) [
 		if d.Kind == policy.Exists {
 			return !plainlyWithin(ours, theirs)
 		}
-		return !l.overlap(ours, theirs)
+		return !sharePacket(ours, theirs)
 	})
 }
 
@@ -201,7 +202,7 @@ func (l *linter) incompatible(d demand, other *policy.Policy, both *walker) stri
 		}
 		sources := l.shared(d, other, target)
 		if len(sources) > 0 && d.Header != nil && other.Header != nil && d.Filter == nil && other.Filter == nil &&
-			!l.intersects(*d.Header, *other.Header) {
+			!overlap.Matches(*d.Header, *other.Header) {
 			return "no header suits both when a packet goes " + l.between(sources[0], d.goal)
 		}
 		if stranded := both.stranded(sources, d.goal, nil); len(stranded) > 0 {

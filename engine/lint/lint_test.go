@@ -1,12 +1,9 @@
 package lint
 
 import (
-	"math/rand/v2"
 	"slices"
 	"testing"
 
-	"github.com/interlock-net/interlock/engine/network"
-	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/internal/randnet"
 	"github.com/interlock-net/interlock/internal/twin"
@@ -29,26 +26,5 @@ func TestNeverAccusesPoliciesThatHold(t *testing.T) {
 	}
 	if accused[1] < 100 || accused[2] < 100 {
 		t.Errorf("only %d policies and %d pairs were accused", accused[1], accused[2])
-	}
-}
-
-func TestIntersectsAgreesWithEnumeration(t *testing.T) {
-	const values = 64
-	random := rand.New(rand.NewPCG(1, 2))
-	l := &linter{topology: network.NewTopology()}
-	value := func() packet.Value { return packet.Uint(random.Uint64N(values)) }
-	match := func() packet.Match {
-		return packet.Match{}.And(packet.Masked(packet.IPDSCP, value(), value().And(value())), packet.Between(packet.IPDSCP, value(), value().Or(value())))
-	}
-	for range 20_000 {
-		a, b, want := match(), match(), false
-		p := make(packet.Packet, packet.IPDSCP+1)
-		for v := range uint64(values) {
-			p[packet.IPDSCP] = packet.Uint(v)
-			want = want || a.Contains(p) && b.Contains(p)
-		}
-		if got := l.intersects(a, b); got != want {
-			t.Fatalf("intersects(%v, %v) = %v", a, b, got)
-		}
 	}
 }

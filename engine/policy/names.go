@@ -33,6 +33,16 @@ func (s *scanner) resolve(word string, at int, name string, test *Test) {
 	if s.err != nil {
 		return
 	}
+	s.members -= test.size()
+	s.lookUp(word, at, name, test)
+	if s.members += test.size(); s.members > maxMembers {
+		s.fail(at, fmt.Sprintf("the names stand for more than the limit of %d nodes, ports and tables", maxMembers), "")
+	}
+}
+
+func (t *Test) size() int { return len(t.Nodes) + len(t.In) + len(t.Out) + len(t.Tables) }
+
+func (s *scanner) lookUp(word string, at int, name string, test *Test) {
 	switch word {
 	case "at":
 		if !s.place(name, test) {

@@ -114,7 +114,9 @@ func TestPatternFaults(t *testing.T) {
 		_, err := policy.ParsePattern(text, topology, groups)
 		wantFault(t, text, err, want)
 	}
-	_, err := policy.ParsePattern("a:2", topology, groups)
+	_, err := policy.ParsePattern("["+strings.Repeat("big ", 2000)+"]", topology, map[string][]network.Node{"big": make([]network.Node, 10_000)})
+	wantFault(t, "a big group, often", err, "the names stand for more than the limit")
+	_, err = policy.ParsePattern("a:2", topology, groups)
 	if fault, _ := errors.AsType[*policy.SyntaxError](err); fault.Unknown != "a:2" || !slices.Equal(fault.Known, []string{"a:1", "a:Gi0/1.5"}) {
 		t.Errorf("got %+v", fault)
 	}

@@ -20,6 +20,8 @@ const (
 	MaxExpressionSize = 256
 	// MaxFieldTests limits the different tests on header fields in a formula.
 	MaxFieldTests = 15
+	// maxMembers limits the nodes, ports and tables that the names stand for together.
+	maxMembers = 1 << 20
 )
 
 // SyntaxError is a fault in a path expression or a formula.
@@ -49,6 +51,7 @@ type scanner struct {
 	text     string
 	at       int
 	depth    int
+	members  int
 	err      *SyntaxError
 }
 

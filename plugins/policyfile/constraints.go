@@ -43,9 +43,30 @@ func (r *reader) readConstraints(n *yamlfile.Node, p *policy.Policy) {
 	p.Path = expression(r, n, "path", policy.ParsePattern)
 	p.Filter = expression(r, n, "filter", policy.ParsePattern)
 	p.LTL = expression(r, n, "ltl", policy.ParseFormula)
+	r.count(n, patternMembers(p.Path)+patternMembers(p.Filter)+formulaMembers(p.LTL))
 	if header := n.Get("header"); header != nil {
 		r.readHeader(header, p)
 	}
+}
+
+func testMembers(t policy.Test) int { return len(t.Nodes) + len(t.In) + len(t.Out) + len(t.Tables) }
+
+func patternMembers(p *policy.Pattern) int {
+	if p == nil {
+		return 0
+	}
+	n := testMembers(p.Test)
+	for _, part := range p.Parts {
+		n += patternMembers(part)
+	}
+	return n
+}
+
+func formulaMembers(f *policy.Formula) int {
+	if f == nil {
+		return 0
+	}
+	return testMembers(f.Test) + formulaMembers(f.Left) + formulaMembers(f.Right)
 }
 
 func listed[T any](r *reader, n *yamlfile.Node, items []T) []T {

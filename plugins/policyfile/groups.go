@@ -110,15 +110,21 @@ func (r *reader) named(n *yamlfile.Node) []network.Node {
 				nodes, ok = append(nodes, node), true
 			}
 		}
-		r.members += r.topology.Nodes()
+		r.count(n, r.topology.Nodes()-len(nodes))
 	}
 	if !ok {
 		r.unknownNode(n, name)
 	}
-	if r.members += len(nodes); r.members > maxMembers {
-		r.refuse(n, fmt.Sprintf("the names in this file stand for too many nodes in all: the limit is %d", maxMembers), "")
-	}
+	r.count(n, len(nodes))
 	return nodes
+}
+
+// count adds to the members that names stand for, and refuses the file when they first pass the limit.
+func (r *reader) count(at *yamlfile.Node, members int) {
+	if r.members <= maxMembers && r.members+members > maxMembers {
+		r.refuse(at, fmt.Sprintf("the names in this file stand for too many nodes in all: the limit is %d", maxMembers), "")
+	}
+	r.members += members
 }
 
 // fits reports whether a name consists of two or more parts, with anything between them.

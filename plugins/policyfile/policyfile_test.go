@@ -239,6 +239,39 @@ policies:
 	}
 }
 
+func TestLimitOnMembers(t *testing.T) {
+	topology := network.NewTopology()
+	for i := range 10_000 {
+		if _, err := topology.AddHost(fmt.Sprint("h", i)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	text := "version: 1\npolicies:\n" + strings.Repeat("- {from: h1, path: '["+strings.Repeat("hosts ", 100)+"]'}\n", 1000)
+	if _, err := policyfile.Parse("p.yaml", []byte(text), topology); err == nil || !strings.Contains(err.Error(), "p.yaml:23: the names in this file") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestExamplesInTheManual(t *testing.T) {
+	topology := campus(t)
+	for _, name := range []string{"r1", "r2", "tap1", "tap2", "tap3"} {
+		if _, err := topology.AddDevice(name); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, page := range []string{"policies.md", "plugins.md"} {
+		text, err := os.ReadFile("../../docs/" + page)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_, block, _ := strings.Cut(string(text), "```yaml")
+		block, _, _ = strings.Cut(block, "```")
+		if policies, err := policyfile.Parse(page, []byte(block), topology); len(policies) == 0 {
+			t.Errorf("%s: %v", page, err)
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	topology := campus(f)
 	f.Add(example(f))

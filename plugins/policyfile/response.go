@@ -55,8 +55,6 @@ func unrepairable(p *policy.Policy) string {
 		return `"followed-by"`
 	case p.Header != nil || p.Delivers != nil:
 		return `"header"`
-	case p.Kind == policy.Constrain:
-		return "a policy of the kind constrain"
 	}
 	return ""
 }

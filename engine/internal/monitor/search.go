@@ -45,7 +45,9 @@ func (m *Monitor) Search(g *flow.Graph, start *flow.Vertex, in network.Port, tar
 			queue = append(queue, &walk{e, s, rest})
 		}
 	}
-	enter := func(s State, v *flow.Vertex, in network.Port) State { return m.Enter(s, v.Node, in, m.Passes(v.Packet)) }
+	enter := func(s State, v *flow.Vertex, in network.Port) State {
+		return m.Enter(s, v.Node, in, m.Passes(v.Packet))
+	}
 
 	into, ends := explore(g, start, target)
 	for _, e := range ends[m.aspect.Scope] {
