@@ -8,6 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/types/known/emptypb"
+
 	"github.com/interlock-net/interlock/dataplane/memswitch"
 	"github.com/interlock-net/interlock/dataplane/p4switch"
 	"github.com/interlock-net/interlock/engine/verify"
@@ -16,10 +19,18 @@ import (
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
 
-// BenchmarkWrite sends the same one-entry Writes through the agent and through a proxy that decodes and checks nothing.
-// The two take turns, so that both meet the same load on the machine. The agent guards a fat tree with all its routes,
-// and each Write moves a route to another uplink.
+// BenchmarkWrite sends the same one-entry Writes through the agent and through two proxies that decode and check
+// nothing. They take turns, so that all meet the same load on the machine. The agent guards a fat tree with all its
+// routes, and each Write moves a route to another uplink.
+//
+// The ratio is to a pass-through proxy with gRPC's default settings. The ratio to the agent's own tuned proxy,
+// with the checking taken out, shows what the checking alone costs.
 func BenchmarkWrite(b *testing.B) {
+	b.Run("loop-free", func(b *testing.B) { benchmarkWrite(b, noLoops) })
+	b.Run("with-holes-and-all-pairs", func(b *testing.B) { benchmarkWrite(b, noLoops, noHoles, "{name: connected, among: hosts}") })
+}
+
+func benchmarkWrite(b *testing.B, inForce ...string) {
 	tree, wiring, err := testbed.FatTree(4)
 	check(b, err)
 	fill := func(name string, sw *memswitch.Switch) error {
@@ -32,14 +43,28 @@ func BenchmarkWrite(b *testing.B) {
 		return sw.Apply(updates...)
 	}
 	r := start(b, testbed.Options{
-		Network: wiring, Policy: policies(noLoops, noHoles, "{name: connected, among: hosts}"), Settings: "drain: 50ms",
+		Network: wiring, Policy: policies(inForce...), Settings: "drain: 50ms",
 		Switch: memswitch.Options{NoHistory: true}, Prepare: fill,
 	})
 	r.wantVerdict(verify.Holds)
 	const device = "edge0-0"
-	plain := r.dial(passThrough(b, func(sw *memswitch.Switch) error { return fill(device, sw) }))
-	_, err = plain.Arbitrate(b.Context(), testbed.Bid(1))
-	check(b, err)
+	clients := []*testbed.Client{r.Clients[device]}
+	for _, front := range []func(*testing.B, string) *grpc.Server{passThrough, ownProxy} {
+		sw, err := memswitch.Start(memswitch.Options{P4Info: testbed.Basic(), NoHistory: true})
+		check(b, err)
+		b.Cleanup(sw.Close)
+		check(b, fill(device, sw))
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		check(b, err)
+		server := front(b, sw.Addr())
+		go func() { _ = server.Serve(listener) }()
+		b.Cleanup(server.Stop)
+		c := r.dial(listener.Addr().String())
+		c.Election = clients[0].Election
+		_, err = r.dial(sw.Addr()).Arbitrate(b.Context(), testbed.Bid(1))
+		check(b, err)
+		clients = append(clients, c)
+	}
 
 	var writes []*p4v1.Update
 	for _, uplink := range []int{3, 4} {
@@ -48,10 +73,10 @@ func BenchmarkWrite(b *testing.B) {
 		}
 	}
 	const turn = 48
-	var times [2][]time.Duration
-	var sums [2]time.Duration
+	var times [3][]time.Duration
+	var sums [3]time.Duration
 	for b.Loop() {
-		for side, c := range [...]*testbed.Client{r.Clients[device], plain} {
+		for side, c := range clients {
 			for i := range turn {
 				began := time.Now()
 				if err := c.Send(b.Context(), writes[i%len(writes)]); err != nil {
@@ -71,24 +96,35 @@ func BenchmarkWrite(b *testing.B) {
 	b.ReportMetric(median(1)/1e3, "pass-through-µs")
 	b.ReportMetric(median(0)/median(1), "ratio")
 	b.ReportMetric(float64(sums[0])/float64(sums[1]), "ratio-of-means")
+	b.ReportMetric(median(0)/median(2), "ratio-to-own-proxy")
 }
 
-// passThrough returns the address of a proxy before a switch of its own. It is the agent's proxy, with the agent's
-// gRPC settings, and it takes the same unary path.
-func passThrough(b *testing.B, fill func(*memswitch.Switch) error) string {
-	sw, err := memswitch.Start(memswitch.Options{P4Info: testbed.Basic(), NoHistory: true})
+// passThrough passes each Write on in one unary call. The message stays in the unknown fields of an empty one.
+func passThrough(b *testing.B, target string) *grpc.Server {
+	upstream, err := testbed.Dial(target)
 	check(b, err)
-	b.Cleanup(sw.Close)
-	check(b, fill(sw))
-	conn, err := p4switch.Dial(sw.Addr(), nil, func() {})
+	b.Cleanup(func() { _ = upstream.Conn.Close() })
+	server := grpc.NewServer()
+	server.RegisterService(&grpc.ServiceDesc{ServiceName: "p4.v1.P4Runtime", Methods: []grpc.MethodDesc{{
+		MethodName: "Write",
+		Handler: func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
+			var request, response emptypb.Empty
+			if err := decode(&request); err != nil {
+				return nil, err
+			}
+			return &response, upstream.Conn.Invoke(ctx, p4v1.P4Runtime_Write_FullMethodName, &request, &response)
+		},
+	}}}, nil)
+	return server
+}
+
+func ownProxy(b *testing.B, target string) *grpc.Server {
+	conn, err := p4switch.Dial(target, nil, func() {}, func() {})
 	check(b, err)
 	b.Cleanup(conn.Close)
-	server := proxy.NewServer(conn, map[string]proxy.Interceptor{
-		p4v1.P4Runtime_Write_FullMethodName: func(ctx context.Context, call *proxy.Call) ([]byte, error) { return call.Forward(ctx, call.Request) },
+	return proxy.NewServer(conn, map[string]proxy.Interceptor{
+		p4v1.P4Runtime_Write_FullMethodName: func(ctx context.Context, call *proxy.Call) ([]byte, error) {
+			return call.Forward(ctx, call.Request)
+		},
 	})
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(b, err)
-	go func() { _ = server.Serve(listener) }()
-	b.Cleanup(server.Stop)
-	return listener.Addr().String()
 }

@@ -84,7 +84,7 @@ func TestCaseCPaddingIsNoDrift(t *testing.T) {
 		return flow(1, output(2), testbed.Ternary(testbed.InPortField, port, []byte{1, 255}))
 	}
 	r.must("s1", insert(from(0, 1)))
-	r.setPipeline("s1", reconcile, testbed.Selector(), nil)
+	r.readBack("s1")
 	r.wantLog("device read", `"device":"s1"`, `"drift":0`)
 	got, err := r.Clients["s1"].Fetch(t.Context(), entry.Table(&p4v1.TableEntry{}))
 	if len(got) != 1 || !proto.Equal(got[0], from(1)) {

@@ -122,7 +122,7 @@ func TestPoint19Indirection(t *testing.T) {
 		for range 2 {
 			r.refuses("s1", modify(member(1, 2)), "no-loops")
 			r.refuses("s1", modify(group(1, 1, 2)), "no-loops")
-			r.setPipeline("s1", reconcile, testbed.Selector(), nil) // the same again, after a read-back
+			r.readBack("s1") // the same again, after a read-back
 		}
 		r.wantLog("update refused", "s1: group 1", "s1: member 2")
 		r.must("s1", remove(testbed.NextHop(7, 1)), remove(group(1)), remove(member(1, 1)))
@@ -149,7 +149,7 @@ func TestPoint19Indirection(t *testing.T) {
 		}
 		r.must("s2", insert(flow(1, output(2), to(p))))
 		r.must("s1", insert(oneShot(1, 3)), steer)
-		r.setPipeline("s1", reconcile, testbed.Selector(), nil) // bmv2 now fails a read of members
+		r.readBack("s1") // bmv2 now fails a read of members
 		r.wantVerdict(verify.Holds)
 		r.refuses("s1", modify(oneShot(1, 2)), "no-loops")
 		r.refuses("s3", insert(flow(1, output(2), to(p))), "no-loops")

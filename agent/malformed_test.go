@@ -58,7 +58,7 @@ func FuzzWrite(f *testing.F) {
 		}
 		drifts := func() int { return r.log.count("device read", "its pipeline", `"drift":0`) }
 		r.log.clear()
-		r.setPipeline("s1", reconcile, testbed.Selector(), nil)
+		r.readBack("s1")
 		if report, err := r.Agent.Audit(); err != nil || report.Verdict() != verify.Holds || drifts() != 1 {
 			t.Fatalf("%+v, %v\n%s", report, err, r.log.text())
 		}

@@ -187,6 +187,15 @@ func (r *rig) setPipeline(device string, action p4v1.SetForwardingPipelineConfig
 	check(r.t, err)
 }
 
+// readBack has the agent read a switch, by a COMMIT that fails and changes nothing.
+func (r *rig) readBack(device string) {
+	r.t.Helper()
+	c := r.Clients[device]
+	request := &p4v1.SetForwardingPipelineConfigRequest{DeviceId: testbed.DeviceID, ElectionId: c.Election, Action: commit}
+	_, err := c.SetForwardingPipelineConfig(r.t.Context(), request)
+	wantCode(r.t, err, codes.Unknown)
+}
+
 // wantVerdict waits for the installed network to have a verdict.
 func (r *rig) wantVerdict(want verify.Verdict) (report verify.Report) {
 	r.t.Helper()

@@ -146,7 +146,7 @@ func TestPoint12LargeMessages(t *testing.T) {
 	large := route(p, 2)
 	large.GetTableEntry().Metadata = make([]byte, size)
 	r.must("s1", insert(large))
-	r.setPipeline("s1", reconcile, testbed.Basic(), nil) // the agent reads it back
+	r.readBack("s1")
 	r.refuses("s2", insert(route(p, 2)), "no-loops", "s1")
 }
 
@@ -175,6 +175,21 @@ func TestPoint21EachSetAction(t *testing.T) {
 	if fresh.Switches["s1"].Crashed() {
 		t.Error("the agent read a switch that had only verified a pipeline")
 	}
+}
+
+func TestAFailedReconcileLeavesPacketsOnTheOldTables(t *testing.T) {
+	info := extended(t, `counters {preamble {id: 0x12000001 name: "seen"} size: 4}`)
+	r := baited(t, testbed.Options{Switch: memswitch.Options{P4Info: info}, Settings: "max-wait: 50ms"})
+	c := r.Clients["s2"]
+	_, err := c.SetForwardingPipelineConfig(t.Context(), &p4v1.SetForwardingPipelineConfigRequest{
+		DeviceId: testbed.DeviceID, ElectionId: c.Election, Action: reconcile, Config: &p4v1.ForwardingPipelineConfig{P4Info: info},
+	})
+	wantCode(t, err, codes.Unknown)
+	r.must("s2", remove(route(p, 2)))
+	r.wantInstalled("s2", 1)
+	r.refuses("s1", insert(route(p, 2)), "no-loops")
+	r.setPipeline("s2", commit, nil, nil)
+	r.must("s1", insert(route(p, 2)))
 }
 
 func TestPoint22GetWithNoPipeline(t *testing.T) {

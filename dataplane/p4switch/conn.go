@@ -20,6 +20,8 @@ import (
 // MaxMessage limits a message in either direction. Device configs and whole tables come as one.
 const MaxMessage = 256 << 20
 
+const window = 4 << 20
+
 // Conn is a connection to a server that is made again whenever it is lost.
 type Conn struct {
 	*grpc.ClientConn
@@ -27,8 +29,8 @@ type Conn struct {
 }
 
 // Dial connects in the background. Lost is called when the connection breaks, and before each new one can carry
-// a call, for the server may have restarted. A nil config means plain text.
-func Dial(address string, config *tls.Config, lost func()) (*Conn, error) {
+// a call, for the server may have restarted. Ready is called once it can. A nil config means plain text.
+func Dial(address string, config *tls.Config, lost, ready func()) (*Conn, error) {
 	security := insecure.NewCredentials()
 	if config != nil {
 		security = credentials.NewTLS(config)
@@ -45,6 +47,8 @@ func Dial(address string, config *tls.Config, lost func()) (*Conn, error) {
 			return conn, err
 		}),
 		grpc.WithIdleTimeout(0),
+		// Without fixed windows, gRPC sends a ping after each small answer to size them.
+		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(4*window),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond},
 			MinConnectTimeout: 5 * time.Second,
@@ -55,15 +59,19 @@ func Dial(address string, config *tls.Config, lost func()) (*Conn, error) {
 		return nil, err
 	}
 	c := &Conn{conn, make(chan struct{})}
-	go c.watch(lost)
+	go c.watch(lost, ready)
 	return c, nil
 }
 
-func (c *Conn) watch(lost func()) {
+func (c *Conn) watch(lost, ready func()) {
 	defer close(c.watched)
 	for state := c.GetState(); state != connectivity.Shutdown; {
-		if state == connectivity.Idle {
+		switch state {
+		case connectivity.Idle:
 			c.Connect()
+		case connectivity.Ready:
+			ready()
+		default:
 		}
 		c.WaitForStateChange(context.Background(), state) // Close changes it
 		was := state

@@ -71,15 +71,21 @@ type Writer struct {
 
 // Install sends a batch. Each failure has a [*Failure] in it.
 func (w *Writer) Install(ctx context.Context, batch dataplane.Batch) ([]error, error) {
-	ctx, cancel := context.WithTimeout(ctx, w.Timeout)
+	// A deadline would travel to the switch and cost a timer at each end. Cancelling does as well.
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	timer := time.AfterFunc(w.Timeout, cancel)
 	w.Calls, w.Sent = w.Calls+1, len(batch)
-	if w.Response, w.Status = w.Send(ctx, w.Envelope.Seal(batch)); w.Status == nil {
+	w.Response, w.Status = w.Send(ctx, w.Envelope.Seal(batch))
+	if !timer.Stop() && status.Code(w.Status) == codes.Canceled {
+		w.Status = status.Errorf(codes.DeadlineExceeded, "interlock: the switch did not answer within %v", w.Timeout)
+	}
+	if w.Status == nil {
 		return nil, nil
 	}
 	slots, listed := entry.Slots(w.Status, len(batch))
 	if !listed {
-		return nil, classify(w.Status)
+		return nil, Classify(w.Status)
 	}
 	failures := make([]error, len(batch))
 	for i, slot := range slots {
@@ -93,8 +99,8 @@ func (w *Writer) Install(ctx context.Context, batch dataplane.Batch) ([]error, e
 	return failures, nil
 }
 
-// classify sorts out the errors of a whole call. Only those that a switch gives before it looks at any update are clear.
-func classify(err error) error {
+// Classify wraps the error of a whole call as [dataplane.Unclear], unless a switch gives it before it does anything.
+func Classify(err error) error {
 	switch status.Code(err) {
 	case codes.PermissionDenied, codes.Unauthenticated, codes.NotFound, codes.InvalidArgument, codes.Unimplemented:
 		return err

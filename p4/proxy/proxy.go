@@ -16,7 +16,10 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-const workers = 4
+const (
+	workers = 4
+	window  = 1 << 20
+)
 
 // Interceptor answers a unary call in place of the upstream server. Its context ends when the client gives up,
 // and carries the client's metadata as outgoing metadata.
@@ -57,6 +60,8 @@ func NewServer(upstream grpc.ClientConnInterface, intercept map[string]Intercept
 		grpc.WaitForHandlers(true),
 		// Workers keep their grown stacks. While all are busy, a call gets a new goroutine.
 		grpc.NumStreamWorkers(workers),
+		// Without fixed windows, gRPC sends a ping after each small request to size them.
+		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(4 * window),
 		// A controller that pings its switch must not be hung up on by the proxy.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Millisecond, PermitWithoutStream: true}),
 	}, options...)...)

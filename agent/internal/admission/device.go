@@ -71,6 +71,9 @@ func (d *Device) Doubt(why string) {
 	d.doubt(why)
 }
 
+// Retry has a stale device read now, and not after the next pause.
+func (d *Device) Retry() { d.readDue.raise() }
+
 func (d *Device) doubt(why string) {
 	d.doubts++
 	d.readDue.raise()
@@ -228,51 +231,6 @@ func (d *Device) takeReading(rules func() []network.Rule, err error, doubts int,
 	d.drainDue.raise()
 	g.auditor.due.raise()
 	return false
-}
-
-// Effect is what a call did to a device's tables as a whole.
-type Effect uint8
-
-// The effects.
-const (
-	// Failed is a call that ended in an error, whatever it left behind.
-	Failed Effect = iota
-	// Abandoned is a call that the device may still be at work on.
-	Abandoned
-	// Saved made new tables the ones that are read and written, while packets follow the old ones.
-	Saved
-	// Committed made the tables that are read and written the ones that packets follow.
-	Committed
-)
-
-// Reprogram makes a call that cannot be refused and may change anything on the device, and then reads it back.
-func (d *Device) Reprogram(ctx context.Context, call func() Effect) error {
-	if err := d.takeTurn(ctx); err != nil {
-		return err
-	}
-	defer d.endTurn()
-	d.gate.mu.Lock()
-	var running []network.Rule
-	if d.stale == "" {
-		running = d.installed([]network.Rule{})
-	}
-	d.doubt("its pipeline is being set")
-	d.gate.mu.Unlock()
-
-	effect := call()
-
-	d.gate.mu.Lock()
-	switch {
-	case effect == Abandoned:
-		d.linger()
-	case effect == Saved && !d.saved:
-		d.saved, d.running = true, running
-	case effect == Committed:
-		d.saved, d.running = false, nil
-	}
-	d.gate.mu.Unlock()
-	d.readIfStale()
-	return nil
 }
 
 // installed appends the rules that packets are known to follow.

@@ -16,6 +16,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/config"
+	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/dataplane/p4switch"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/p4/profile"
@@ -60,6 +61,10 @@ func New(e *config.Endpoint, guarded []Guarded, options Options) (*Front, error)
 		for _, d := range f.devices {
 			d.Doubt("the connection to it was lost")
 		}
+	}, func() {
+		for _, d := range f.devices {
+			d.Retry()
+		}
 	})
 	if err != nil {
 		return nil, err
@@ -92,20 +97,28 @@ func (f *Front) setPipeline(ctx context.Context, call *proxy.Call) (response []b
 		return call.Forward(ctx, call.Request)
 	}
 	notMade := d.Reprogram(ctx, func() admission.Effect {
-		switch response, err = call.Forward(ctx, call.Request); {
-		case err != nil && ctx.Err() != nil:
-			return admission.Abandoned
-		case err != nil:
-			return admission.Failed
-		case action == p4v1.SetForwardingPipelineConfigRequest_VERIFY_AND_SAVE:
-			return admission.Saved
-		}
-		return admission.Committed
+		response, err = call.Forward(ctx, call.Request)
+		return effectOf(action, err)
 	})
 	if notMade != nil {
 		return nil, callError(notMade)
 	}
 	return response, err
+}
+
+// effectOf allows for bmv2, on which a RECONCILE_AND_COMMIT that fails can stop halfway, as a VERIFY_AND_SAVE does.
+func effectOf(action p4v1.SetForwardingPipelineConfigRequest_Action, err error) admission.Effect {
+	saves := action == p4v1.SetForwardingPipelineConfigRequest_VERIFY_AND_SAVE
+	if err == nil {
+		return admission.Effect{Saved: saves, Committed: !saves}
+	}
+	unclear := dataplane.AsUnclear(p4switch.Classify(err))
+	if unclear == nil || status.Code(err) == codes.FailedPrecondition {
+		return admission.Effect{}
+	}
+	return admission.Effect{
+		Saved: saves || action == p4v1.SetForwardingPipelineConfigRequest_RECONCILE_AND_COMMIT, Abandoned: unclear.Running,
+	}
 }
 
 func malformed(err error) error {
