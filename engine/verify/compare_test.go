@@ -58,7 +58,7 @@ func (q question) describe(report verify.Report) string {
 	text := "the verifier says " + report.Verdict().String()
 	for _, f := range slices.Concat(report.Violations, report.Undecided) {
 		text += fmt.Sprintf("\n  %s %s from %v to %q for %v (transient %v): %s goes %v (%s): %s",
-			f.Policy, f.Kind, f.Sources, f.Target, f.Destinations, f.Transient, q.topology.Fields.FormatPacket(f.Packet), f.Path, f.Path.Fate, f.Reason)
+			f.Policy, f.Kind, f.Sources, f.Target, f.Destinations[:min(len(f.Destinations), 20)], f.Transient, q.topology.Fields.FormatPacket(f.Packet), f.Path, f.Path.Fate, f.Reason)
 	}
 	return text
 }
@@ -79,7 +79,9 @@ func (q question) lists(f verify.Finding, index int) bool {
 	if index == twin.None || q.packets[index].Family() == packet.NotIP {
 		return true
 	}
-	return slices.ContainsFunc(f.Destinations, func(p netip.Prefix) bool { return p.Contains(destination(q.packets[index])) })
+	a := destination(q.packets[index])
+	i, found := slices.BinarySearchFunc(f.Destinations, a, func(p netip.Prefix, a netip.Addr) int { return p.Addr().Compare(a) })
+	return found || i > 0 && f.Destinations[i-1].Contains(a)
 }
 
 func destination(p packet.Packet) netip.Addr { return p.Get(packet.IPDst).Addr(p.Family()) }

@@ -1,6 +1,7 @@
 package verify_test
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
@@ -18,6 +19,7 @@ import (
 
 var (
 	seedCount = flag.Uint64("seeds", 0, "how many random networks each test tries, in place of its own number")
+	effort    = flag.Uint64("effort", 0, "how many times its own number of random networks each test tries")
 	firstSeed = flag.Uint64("seed", 0, "the first seed")
 )
 
@@ -46,12 +48,17 @@ type scenario struct {
 	steps    []step
 }
 
+// maxRules keeps a long history from burying its changes under other rules.
+const maxRules = 60
+
 // recipe says what a test's scenarios are made of.
 type recipe struct {
 	seeds    uint64
 	allowed  randnet.Features
 	always   randnet.Features
 	policies func(*randnet.Generator) []policy.Policy
+	// steps, unless zero, is the length of the history.
+	steps int
 }
 
 func (r recipe) scenario(seed uint64) scenario {
@@ -61,12 +68,18 @@ func (r recipe) scenario(seed uint64) scenario {
 	committed := twin.New(g.Network)
 	staged := committed
 	// Networks with few classes are quick to judge, and get longer histories.
-	for range min(2+300/len(g.Packets), 12) {
+	for range cmp.Or(r.steps, min(2+300/len(g.Packets), 12)) {
 		next := step{
 			changes: g.Changes(staged.Rules(), []int{1, 1, 1, 2, 3, 6}[random.IntN(6)]),
 			ending:  []ending{commit, commit, commit, undo, keepStaged, undoToMark}[random.IntN(6)],
 		}
-		if random.IntN(10) == 0 {
+		if rules := staged.Rules(); len(rules) > maxRules {
+			next.changes = nil
+			for _, r := range rules[:maxRules/4] {
+				next.changes = append(next.changes, network.Change{Op: network.Delete, Rule: r})
+			}
+		}
+		if random.IntN(10+r.steps/10) == 0 {
 			next.policies = r.policies(g)
 		}
 		after, _ := staged.Apply(next.changes...)
@@ -116,15 +129,22 @@ var errSenseless = errors.New("the scenario makes no sense")
 
 // forScenarios tests a property on a recipe's scenarios, and shrinks those on which it fails.
 func forScenarios(t *testing.T, r recipe, property func(scenario) error) {
+	forSeeds(t, r.seeds, r.scenario, property)
+}
+
+func forSeeds(t *testing.T, seeds uint64, build func(seed uint64) scenario, property func(scenario) error) {
 	t.Parallel()
-	if *seedCount > 0 {
-		r.seeds = *seedCount
-	} else if raceDetector {
-		r.seeds /= 5
+	switch {
+	case *seedCount > 0:
+		seeds = *seedCount
+	case *effort > 0:
+		seeds *= *effort
+	case raceDetector:
+		seeds /= 5
 	}
 	failures := 0
-	for seed := *firstSeed; seed < *firstSeed+r.seeds && failures < 3; seed++ {
-		if err := refute(r.scenario(seed), property); err != nil {
+	for seed := *firstSeed; seed < *firstSeed+seeds && failures < 3; seed++ {
+		if err := refute(build(seed), property); err != nil {
 			failures++
 			t.Errorf("%v\nrepeat with: go test ./engine/verify -run '^%s$' -seed %d -seeds 1", err, t.Name(), seed)
 		}
@@ -140,13 +160,14 @@ func attempt(property func(scenario) error, s scenario) (err error) {
 	return property(s)
 }
 
-// refute tests a property. If it fails, refute takes away parts of the scenario for as long as it still does.
+// refute tests a property. If it fails, refute takes away parts of the scenario for as long as it still does,
+// unless its history is too long for that.
 func refute(s scenario, property func(scenario) error) error {
 	failure := attempt(property, s)
 	if failure == nil {
 		return nil
 	}
-	for shrunk := true; shrunk; {
+	for shrunk := len(s.steps) < 100; shrunk; {
 		shrunk = false
 		for i, variants := 0, s.smaller(); i < len(variants); {
 			if err := attempt(property, variants[i]); err != nil && !errors.Is(err, errSenseless) {
@@ -156,7 +177,7 @@ func refute(s scenario, property func(scenario) error) error {
 			}
 		}
 	}
-	return fmt.Errorf("%w\n%v", failure, s)
+	return fmt.Errorf("%w\n%.20000v", failure, s)
 }
 
 // smaller returns the scenarios that lack one part of s.

@@ -112,16 +112,16 @@ var basics = plain(policy.LoopFree, policy.BlackHoleFree, policy.Reach, policy.I
 
 func TestTwinAgreesOnVerdicts(t *testing.T) {
 	for name, r := range map[string]recipe{
-		"routing":     {20, routing, 0, basics},
-		"loops":       {20, understood, 0, ofKinds(1, policy.LoopFree)},
-		"holes":       {20, understood, 0, ofKinds(1, policy.BlackHoleFree)},
-		"delivery":    {40, understood, 0, plain(policy.Reach, policy.Isolate)},
-		"edits":       {20, editing | randnet.Masks | randnet.Addresses, randnet.Rewrites, basics},
-		"in-flight":   {20, understood, randnet.Former, ofKinds(3)},
-		"unknown":     {20, randnet.All, randnet.Unknown, ofKinds(3)},
-		"constraints": {60, understood, randnet.ECMP, ofKinds(3, policy.Reach, policy.Constrain)},
-		"exists":      {30, understood, randnet.ECMP, ofKinds(2, policy.Exists)},
-		"shares":      {20, understood, randnet.ECMP, ofKinds(2, policy.Balance)},
+		"routing":     {seeds: 20, allowed: routing, policies: basics},
+		"loops":       {seeds: 20, allowed: understood, policies: ofKinds(1, policy.LoopFree)},
+		"holes":       {seeds: 20, allowed: understood, policies: ofKinds(1, policy.BlackHoleFree)},
+		"delivery":    {seeds: 40, allowed: understood, policies: plain(policy.Reach, policy.Isolate)},
+		"edits":       {seeds: 20, allowed: editing | randnet.Masks | randnet.Addresses, always: randnet.Rewrites, policies: basics},
+		"in-flight":   {seeds: 20, allowed: understood, always: randnet.Former, policies: ofKinds(3)},
+		"unknown":     {seeds: 20, allowed: randnet.All, always: randnet.Unknown, policies: ofKinds(3)},
+		"constraints": {seeds: 60, allowed: understood, always: randnet.ECMP, policies: ofKinds(3, policy.Reach, policy.Constrain)},
+		"exists":      {seeds: 30, allowed: understood, always: randnet.ECMP, policies: ofKinds(2, policy.Exists)},
+		"shares":      {seeds: 20, allowed: understood, always: randnet.ECMP, policies: ofKinds(2, policy.Balance)},
 	} {
 		t.Run(name, func(t *testing.T) { forScenarios(t, r, verdictsAgree) })
 	}
@@ -137,7 +137,7 @@ func FuzzTwinAgreesOnVerdicts(f *testing.F) {
 }
 
 func TestTwinAgreesOnBlameByPacket(t *testing.T) {
-	forScenarios(t, recipe{30, understood, 0, ofKinds(3)}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 30, allowed: understood, policies: ofKinds(3)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			m.byPacket = true
 			return m.compare(m.Judge(verify.ByPacket))
@@ -147,7 +147,7 @@ func TestTwinAgreesOnBlameByPacket(t *testing.T) {
 
 // Other tests check after every step. Here the verifier must catch up with changes that it never judged.
 func TestTwinAgreesAfterUncheckedCommits(t *testing.T) {
-	forScenarios(t, recipe{40, understood, 0, ofKinds(3)}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 40, allowed: understood, policies: ofKinds(3)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			if m.step%4 == 1 || m.last {
 				return m.compare(m.Check())
@@ -158,7 +158,7 @@ func TestTwinAgreesAfterUncheckedCommits(t *testing.T) {
 }
 
 func TestTwinAgreesOnTraces(t *testing.T) {
-	forScenarios(t, recipe{30, randnet.All, 0, plain()}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 30, allowed: randnet.All, policies: plain()}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			for i := m.step; i < len(s.Packets); i += 1 + len(s.Packets)/6 {
 				for from := range network.Node(s.Nodes()) {

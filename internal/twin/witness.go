@@ -1,7 +1,6 @@
 package twin
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/interlock-net/interlock/engine/network"
@@ -60,14 +59,24 @@ func Shows(s *State, p *policy.Policy, aspect Aspect, hops []Hop, end End) bool 
 	}
 }
 
-// Steps lists, once each and without headers, every step that a packet can take after entering a node.
-func (s *State) Steps(from network.Node, in network.Port, p packet.Packet) []string {
-	var steps []string
-	for _, at := range s.journey(p).trip(from, in, nil).places {
-		for _, e := range at.exits {
-			steps = append(steps, fmt.Sprint(at.node, at.in, e.out, e.to, e.end))
+// Step is something that can happen, at some node, to a packet that started at From on FromPort.
+type Step struct {
+	From, At              network.Node
+	FromPort, In, Out, To network.Port
+	End                   End
+}
+
+// Steps returns every step that a packet can take, from wherever it starts.
+func (s *State) Steps(p packet.Packet) map[Step]bool {
+	steps, j := map[Step]bool{}, s.journey(p)
+	for from := range network.Node(s.topology.Nodes()) {
+		for _, in := range append([]network.Port{network.NoPort}, s.topology.Node(from).Ports...) {
+			for _, at := range j.trip(from, in, nil).places {
+				for _, e := range at.exits {
+					steps[Step{from, at.node, in, at.in, e.out, e.to, e.end}] = true
+				}
+			}
 		}
 	}
-	slices.Sort(steps)
-	return slices.Compact(steps)
+	return steps
 }
