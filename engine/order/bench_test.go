@@ -54,6 +54,11 @@ func BenchmarkSmallWorld(b *testing.B) {
 	}
 }
 
+func BenchmarkAllPairsInAFatTree(b *testing.B) {
+	_, p := drainedCore(8)
+	benchmarkPlan(b, p, order.Auto, order.Planned)
+}
+
 func BenchmarkChainedReach(b *testing.B) {
 	var problems []*reroute.Problem
 	for _, in := range instances(b) {
@@ -84,4 +89,3 @@ func BenchmarkLargestInstances(b *testing.B) {
 		}
 	}
 }
-

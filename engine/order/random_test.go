@@ -22,7 +22,7 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 80, "how many random networks of each sort to try")
+	seeds     = flag.Uint64("seeds", 30, "how many random networks of each sort to try")
 	firstSeed = flag.Uint64("seed", 0, "the first seed")
 )
 

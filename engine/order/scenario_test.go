@@ -131,8 +131,9 @@ func TestADeviceThatAPacketMeetsTwice(t *testing.T) {
 	checkInFlight(t, p, plan)
 }
 
-func TestManyFlowsLeaveACoreSwitch(t *testing.T) {
-	tree := must(fattree.New(4, fattree.Options{ECMP: true}))
+// drainedCore takes a core switch out of a fat tree, while all hosts reach each other on shortest paths.
+func drainedCore(k int) (*fattree.Tree, *reroute.Problem) {
+	tree := must(fattree.New(k, fattree.Options{ECMP: true}))
 	p := &reroute.Problem{Old: tree.Network, New: network.Network{Topology: tree.Topology}}
 	toCore := func(a *network.Action) bool { return tree.Port(tree.Port(a.Port).Peers[0]).Node == tree.Core[0] }
 	for _, r := range tree.Rules {
@@ -144,6 +145,11 @@ func TestManyFlowsLeaveACoreSwitch(t *testing.T) {
 		}
 	}
 	p.Policies = []policy.Policy{{Name: "all", From: tree.Hosts, To: tree.Hosts, Constraints: policy.Constraints{Shortest: true}}}
+	return tree, p
+}
+
+func TestManyFlowsLeaveACoreSwitch(t *testing.T) {
+	tree, p := drainedCore(4)
 	address := func(host int) packet.Value { return packet.Addr(tree.Node(tree.Hosts[host]).Addresses[0].Addr()) }
 	p.Packets = []packet.Packet{{packet.IPv4.EthType(), address(15), address(0)}}
 	plan := solve(t, p, order.Options{})

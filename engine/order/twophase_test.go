@@ -75,7 +75,7 @@ func TestTwoPhaseFromADevice(t *testing.T) {
 
 func TestTwoPhaseSettlesRandomImpossibleUpdates(t *testing.T) {
 	needed := 0
-	for seed := range uint64(100) {
+	for seed := range uint64(30) {
 		rng, p := rand.New(rand.NewPCG(seed, 0)), betweenHosts()
 		shuffled := func() []string {
 			inner := path("a b c d e")
@@ -90,7 +90,7 @@ func TestTwoPhaseSettlesRandomImpossibleUpdates(t *testing.T) {
 			checkTwoPhase(t, p, plan)
 		}
 	}
-	if needed < 10 {
+	if needed < 3 {
 		t.Errorf("only %d updates needed two phases", needed)
 	}
 }

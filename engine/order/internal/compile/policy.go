@@ -3,7 +3,6 @@ package compile
 import (
 	"context"
 	"fmt"
-	"reflect"
 	"slices"
 
 	"github.com/interlock-net/interlock/engine/flow"
@@ -116,23 +115,6 @@ func (c *policyCompiler) compile(ctx context.Context) error {
 	return nil
 }
 
-// graphs returns the graph of each class within the matches that the update may concern.
-func (c *policyCompiler) graphs(matches, apart []packet.Match) ([]*flow.Graph, error) {
-	c.OnClasses(true)
-	defer c.OnClasses(false)
-	var graphs []*flow.Graph
-	for _, m := range matches {
-		classes, err := c.Verifier.Affected(m, apart...)
-		if err != nil {
-			return nil, err
-		}
-		for _, class := range classes {
-			graphs = append(graphs, flow.NewGraph(c.state, class.Packet))
-		}
-	}
-	return graphs, nil
-}
-
 func (c *policyCompiler) follow(g *flow.Graph, target []network.Node, starts ...*flow.Vertex) *trip {
 	t := newTrip(g, starts, target, min(c.size, c.topology.Nodes()))
 	c.size = len(t.places)
@@ -140,11 +122,12 @@ func (c *policyCompiler) follow(g *flow.Graph, target []network.Node, starts ...
 }
 
 func (c *policyCompiler) everywhere(ctx context.Context) error {
-	graphs, err := c.graphs([]packet.Match{c.Match}, nil)
-	for i, g := range graphs {
+	classes, err := c.classes([]packet.Match{c.Match}, nil)
+	for _, class := range classes {
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
+		g := flow.NewGraph(c.state, class.Packet)
 		switch t := c.follow(g, nil, everyStart(g)...); {
 		case !t.changes:
 		case c.Kind == policy.LoopFree:
@@ -152,7 +135,6 @@ func (c *policyCompiler) everywhere(ctx context.Context) error {
 		default:
 			c.add(t.holes())
 		}
-		graphs[i] = nil
 	}
 	return err
 }
@@ -175,31 +157,23 @@ func everyStart(g *flow.Graph) []*flow.Vertex {
 	return starts
 }
 
-func (c *policyCompiler) toward(ctx context.Context, target []network.Node, apart []packet.Match) (err error) {
-	var matches []packet.Match
-	var graphs []*flow.Graph
-	for _, source := range c.From {
-		if slices.Contains(target, source) {
-			continue
-		}
-		if own := c.Packets(c.topology, source, target); !reflect.DeepEqual(own, matches) {
-			matches = own
-			if graphs, err = c.graphs(matches, apart); err != nil {
-				return err
-			}
-		}
-		for _, g := range graphs {
-			if err = ctx.Err(); err != nil {
+func (c *policyCompiler) toward(ctx context.Context, target []network.Node, apart []packet.Match) error {
+	sources := slices.DeleteFunc(slices.Clone(c.From), func(n network.Node) bool { return slices.Contains(target, n) })
+	batches, err := c.batches(ctx, sources, target, apart)
+	for _, b := range batches {
+		g := flow.NewGraph(c.state, b.packet)
+		for _, source := range b.sources {
+			if err := ctx.Err(); err != nil {
 				return err
 			}
 			if t := c.follow(g, target, g.Start(source, network.NoPort)); t.changes {
-				if err = c.trip(t); err != nil {
+				if err := c.trip(t); err != nil {
 					return err
 				}
 			}
 		}
 	}
-	return nil
+	return err
 }
 
 func (c *policyCompiler) trip(t *trip) error {

@@ -14,7 +14,7 @@ import (
 )
 
 // shorteningEffort limits the steps spent on fewer rounds once there is a schedule.
-const shorteningEffort = 100_000_000
+const shorteningEffort = 400_000_000
 
 // Result is a schedule, or the reason that there is none.
 type Result struct {

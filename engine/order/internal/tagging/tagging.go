@@ -67,6 +67,8 @@ type maker struct {
 	before, after flow.State
 	// sources are the devices at which a policy has packets start.
 	sources map[network.Node]bool
+	// changing are the devices of the update.
+	changing map[network.Node]bool
 	// used holds the new rules that tagged packets meet in each table, and misses the tables in which they meet none.
 	used   map[network.Table][]network.Rule
 	misses map[network.Table]bool
@@ -95,7 +97,11 @@ func Make(u *compile.Update, field packet.Field) (Rules, error) {
 	}
 	m := &maker{
 		topology: v.Topology(), field: field, before: v.Before(), after: v.After(),
-		sources: map[network.Node]bool{}, used: map[network.Table][]network.Rule{}, misses: map[network.Table]bool{},
+		sources: map[network.Node]bool{}, changing: map[network.Node]bool{},
+		used: map[network.Table][]network.Rule{}, misses: map[network.Table]bool{},
+	}
+	for _, unit := range u.Units {
+		m.changing[m.topology.Table(unit[0].Rule().Table).Device] = true
 	}
 	for _, p := range v.Policies() {
 		for _, n := range p.From {
@@ -137,7 +143,9 @@ func (m *maker) class(g *flow.Graph, matches []packet.Match) {
 func (m *maker) stamp(g *flow.Graph, start *flow.Vertex, in network.Port, matches []packet.Match) {
 	table := m.topology.Node(start.Node).Tables[0]
 	rules := m.after.Matching(table, in, start.Packet)
-	if len(rules) == 0 && len(m.before.Matching(table, in, start.Packet)) == 0 {
+	reached := slices.Collect(g.Reachable(start))
+	if !slices.ContainsFunc(reached, func(v *flow.Vertex) bool { return m.changing[v.Node] }) ||
+		len(rules) == 0 && len(m.before.Matching(table, in, start.Packet)) == 0 {
 		return
 	}
 	action := &network.Action{Verb: network.Any}
@@ -159,7 +167,7 @@ func (m *maker) stamp(g *flow.Graph, start *flow.Vertex, in network.Port, matche
 		}
 		m.Stamps = append(m.Stamps, stamp)
 	}
-	for v := range g.Reachable(start) {
+	for _, v := range reached {
 		for leaf := range g.Next(v).Leaves() {
 			for i, step := range leaf.Steps {
 				if v != start || i > 0 {
@@ -201,6 +209,7 @@ func (m *maker) clearing(a *network.Action) *network.Action {
 
 // finish writes the tagged rules, and lifts all the rules above those of their tables.
 func (m *maker) finish() error {
+	m.Stamps = coalesce(m.Stamps)
 	slices.SortStableFunc(m.Stamps, func(a, b network.Rule) int { return int(a.Table - b.Table) })
 	stamps, isTagged := m.Stamps, packet.Exact(m.field, tagged)
 	for table := range network.Table(m.topology.Tables()) {
