@@ -36,7 +36,6 @@ type iface struct {
 type reversePath struct{ strict, allowDefault bool }
 
 type aclLine struct {
-	line     int
 	sequence int
 	extended bool
 	words    []string
@@ -53,10 +52,10 @@ var harmless = regexp.MustCompile(`^(no |description |bandwidth |delay |speed |d
 func readConfig(s *section) *config {
 	c := &config{pos: s.pos, byName: map[string]*iface{}, lists: map[string][]aclLine{}}
 	// Pasted text may have lost its indentation, so a block then runs to the next "!" or the next block.
-	indented := slices.ContainsFunc(s.lines, func(line string) bool { return strings.HasPrefix(line, " ") || strings.HasPrefix(line, "\t") })
-	inBlock := func([]string, int) {}
+	indented := slices.ContainsFunc(s.lines, func(line string) bool { return strings.TrimLeft(line, " \t") != line && strings.TrimSpace(line) != "" })
+	inBlock := func([]string) {}
 	outside := inBlock
-	for i, line := range s.lines {
+	for _, line := range s.lines {
 		words := strings.Fields(line)
 		if len(words) == 0 {
 			continue
@@ -69,13 +68,13 @@ func readConfig(s *section) *config {
 		switch {
 		case starts("interface"):
 			block := c.addInterface(words)
-			inBlock = func(words []string, _ int) { block.set(words) }
+			inBlock = block.set
 		case starts("ip", "access-list", "standard"), starts("ip", "access-list", "extended"):
 			name, extended := words[3], lower[2] == "extended"
-			inBlock = func(words []string, line int) { c.addLine(name, extended, words, line) }
+			inBlock = func(words []string) { c.addLine(name, extended, words) }
 		case starts("access-list"):
 			number, _ := strconv.Atoi(words[1])
-			c.addLine(words[1], number >= 100 && (number < 1300 || number >= 2000), words[2:], s.at(i).Line)
+			c.addLine(words[1], number >= 100 && (number < 1300 || number >= 2000), words[2:])
 			inBlock = outside
 		case starts("vlan", "filter"):
 			c.vlanDoubt, inBlock = "a VLAN filter", outside
@@ -83,7 +82,7 @@ func readConfig(s *section) *config {
 		case lower[0][0] == '!', lower[0] == "end", lower[0] == "exit", atMargin && indented:
 			inBlock = outside
 		default:
-			inBlock(words, s.at(i).Line)
+			inBlock(words)
 		}
 	}
 	for _, port := range c.interfaces {
@@ -130,8 +129,8 @@ func (c *config) find(name string) *iface {
 	return found
 }
 
-func (c *config) addLine(list string, extended bool, words []string, line int) {
-	l := aclLine{line: line, extended: extended, words: strings.Fields(strings.ToLower(strings.Join(words, " ")))}
+func (c *config) addLine(list string, extended bool, words []string) {
+	l := aclLine{extended: extended, words: strings.Fields(strings.ToLower(strings.Join(words, " ")))}
 	if len(words) > 0 {
 		if n, err := strconv.Atoi(words[0]); err == nil {
 			l.sequence, l.words = n, l.words[1:]

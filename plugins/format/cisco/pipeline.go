@@ -9,6 +9,7 @@ import (
 
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
+	"github.com/interlock-net/interlock/internal/textfile"
 	"github.com/interlock-net/interlock/plugins/format/internal/routed"
 	"github.com/interlock-net/interlock/plugins/format/internal/sniff"
 )
@@ -90,12 +91,12 @@ func (p pipeline) filter(list, tableName string, permitted *network.Action) *net
 		return routed.Unknown("the access list %s is not in the configuration", list)
 	}
 	before := p.b.Tables()
-	jump := p.jump(tableName)
+	jump := p.jump(textfile.Printable(tableName))
 	if p.b.Tables() == before {
 		return jump
 	}
 	add := func(priority int, m packet.Match, a *network.Action, label string) {
-		p.b.Rules = append(p.b.Rules, network.Rule{Table: jump.Table, Priority: int32(priority), Match: m, Action: a, Label: network.Name(label)})
+		p.b.Rules = append(p.b.Rules, network.Rule{Table: jump.Table, Priority: int32(priority), Match: m, Action: a, Label: network.Name(textfile.Printable(label))})
 	}
 	priority := 1
 	add(0, packet.Match{}, permitted, "not IPv4")
@@ -104,7 +105,7 @@ func (p pipeline) filter(list, tableName string, permitted *network.Action) *net
 		matches, understood := parseACLLine(line)
 		a := permitted
 		if !understood {
-			a = routed.Unknown("line %d of the configuration is not understood", line.line)
+			a = routed.Unknown("%q, in access list %s, is not understood", strings.Join(line.words, " "), list)
 		} else if line.words[0] == "deny" {
 			a = routed.Discard.Action
 		}

@@ -111,7 +111,7 @@ func gather(files *format.Files) (*folder, error) {
 			continue
 		case isJSON && len(start) == 0:
 			return nil, at.Errorf("the file is empty").WithFix("save the output of ip again; a router without routes has []")
-		case !isJSON && !startsList.Match(start), !single && isPolicy.Match(start):
+		case !isJSON && !startsList.Match(start) && !sniff.Mentions(start, `"dst"`), !single && isPolicy.Match(start):
 			f.unread = append(f.unread, name)
 			continue
 		}

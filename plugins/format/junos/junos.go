@@ -41,6 +41,7 @@ type router struct {
 	routes routeSet
 	// switchesLabels is set if its MPLS table forwards anything.
 	switchesLabels bool
+	tunnelEnds     []packet.Match
 	// doubts says, by interface, why packets that come in there may go anywhere, and leaving why those that go out may not.
 	doubts, leaving map[string]string
 	// instances holds the routes of its other routing instances, and the interfaces in them.
@@ -157,6 +158,12 @@ func (r *router) addDoubts(b *routed.Builder) {
 	for _, iface := range slices.Sorted(maps.Keys(r.doubts)) {
 		rule := like
 		rule.In, rule.Action = b.Ports(routed.End{Router: &r.Router, Interface: iface}), routed.Unknown("%s", r.doubts[iface])
+		b.Rules = append(b.Rules, rule)
+	}
+	for i, m := range r.tunnelEnds {
+		rule := like
+		rule.Priority--
+		rule.Tag, rule.Match, rule.Action = uint32(i), m, routed.Unknown("the packet may end a tunnel here")
 		b.Rules = append(b.Rules, rule)
 	}
 	if r.switchesLabels {

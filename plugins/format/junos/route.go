@@ -3,6 +3,7 @@ package junos
 import (
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/interlock-net/interlock/engine/packet"
@@ -50,12 +51,15 @@ func (r *router) add(e *entry, instanceName, family string) error {
 		r.addOtherFamily(e, family)
 		return nil
 	}
-	prefix, isGroup, err := destination(e, family)
+	prefix, compound, err := destination(e, family)
 	if err != nil {
 		return err
 	}
 	hops := []routed.Hop{multicast}
-	if !isGroup {
+	if compound && !prefix.Addr().IsMulticast() {
+		r.addTunnelEnd(prefix, e.destination)
+		return nil
+	} else if !compound {
 		if hops, err = e.hops(); err != nil {
 			return err
 		}
@@ -100,8 +104,21 @@ func (r *router) addOtherFamily(e *entry, family string) {
 	}
 }
 
-// destination reads a prefix. A multicast route writes its group and source as one long one, which gives the group.
-func destination(e *entry, family string) (prefix netip.Prefix, isGroup bool, err error) {
+// addTunnelEnd takes a destination of the form LOCAL.REMOTE.PROTOCOL/72, whose packets are unwrapped and routed again.
+func (r *router) addTunnelEnd(local netip.Prefix, destination string) {
+	m := packet.Match{Dst: local}
+	if parts := strings.Split(strings.TrimSuffix(destination, "/72"), "."); len(parts) == 9 && local.Addr().Is4() {
+		remote, remoteErr := netip.ParseAddr(strings.Join(parts[4:8], "."))
+		if protocol, err := strconv.ParseUint(parts[8], 10, 8); err == nil && remoteErr == nil && remote.Is4() {
+			m = m.And(packet.Masked(packet.IPSrc, packet.Addr(remote), packet.Leading(32)), packet.Exact(packet.IPProto, packet.Uint(protocol)))
+		}
+	}
+	r.tunnelEnds = append(r.tunnelEnds, m)
+}
+
+// destination reads a prefix. Multicast routes and the ends of tunnels have a compound one,
+// with the source after the destination: it gives the destination alone.
+func destination(e *entry, family string) (prefix netip.Prefix, compound bool, err error) {
 	want := packet.IPv4
 	if family == "inet6" {
 		want = packet.IPv6
@@ -111,8 +128,8 @@ func destination(e *entry, family string) (prefix netip.Prefix, isGroup bool, er
 	}
 	prefix, err = routed.ParsePrefix(e.pos, e.destination)
 	if err != nil {
-		if group, ok := groupOf(e.destination, want); ok {
-			return routed.Single(group), true, nil
+		if first, ok := firstAddress(e.destination, want); ok {
+			return routed.Single(first), true, nil
 		}
 	} else if packet.FamilyOf(prefix.Addr()) != want {
 		err = e.pos.Errorf("%s is of the wrong family for this table", prefix)
@@ -120,21 +137,21 @@ func destination(e *entry, family string) (prefix netip.Prefix, isGroup bool, er
 	return prefix, false, err
 }
 
-func groupOf(destination string, family packet.Family) (netip.Addr, bool) {
-	address, _, _ := strings.Cut(destination, "/")
+func firstAddress(destination string, family packet.Family) (netip.Addr, bool) {
+	address, length, _ := strings.Cut(destination, "/")
 	separator, parts := ".", 4
 	if family == packet.IPv6 {
 		separator, parts = ":", 8
 	}
 	if group, _, ok := strings.Cut(address, ","); ok {
 		address = group
-	} else if all := strings.Split(address, separator); len(all) > parts {
+	} else if all := strings.Split(address, separator); len(all) > parts && len(length) > 1 && isNumber(length) {
 		address = strings.Join(all[:parts], separator)
 	} else {
 		return netip.Addr{}, false
 	}
-	group, err := netip.ParseAddr(address)
-	return group.WithZone(""), err == nil && group.IsMulticast()
+	first, err := netip.ParseAddr(address)
+	return first.WithZone(""), err == nil && packet.FamilyOf(first) == family
 }
 
 func (e *entry) has(word string) bool {

@@ -124,6 +124,12 @@ func (b *builder) addRules() error {
 				return r.pos.Errorf("too many rules: the limit is %d", maxRules)
 			}
 		}
+		// A link stands even if no rule uses it.
+		for _, n := range t.ports {
+			if b.senders[n] == nil && b.linksFrom[n] != nil && b.listeners[n][0] == t {
+				b.send(t, n)
+			}
+		}
 	}
 	return nil
 }
