@@ -40,7 +40,7 @@ func Basic() *configv1.P4Info {
 	}
 }
 
-// Drop, in place of a port, makes a route drop its packets.
+// Drop stands in place of a port for a route that drops its packets.
 const Drop = -1
 
 // Call returns an action with its arguments, whose ids count from 1.

@@ -121,7 +121,7 @@ func TestNothingIsLeftOnceChangesHaveDrained(t *testing.T) {
 
 func TestACloneNumbersEverythingAlike(t *testing.T) {
 	for seed := range uint64(100) {
-		original := randnet.New(seed, randnet.Mix(seed, randnet.All)).Network.Topology
+		original := randnet.New(seed, randnet.Mix(seed, randnet.All)).Topology
 		original.AddTable(original.Table(0).Device, "late")
 		c, err := clone(original)
 		if err != nil {
