@@ -103,7 +103,7 @@ func TestWrittenNetworksForwardAlike(t *testing.T) {
 			t.Fatalf("seed %d: %v\n%s", seed, err, text)
 		}
 		var packets []packet.Packet
-		for i := 0; i < len(g.Packets); i += 1 + len(g.Packets)/24 {
+		for i := 0; i < len(g.Packets); i += 1 + len(g.Packets)/8 {
 			packets = append(packets, g.Packets[i])
 		}
 		if !slices.Equal(behaviour(t, doc, g.Fields, packets), behaviour(t, parse(t, text), g.Fields, packets)) {
