@@ -7,8 +7,8 @@ import (
 	"github.com/interlock-net/interlock/engine/policy"
 )
 
-// deepest is the highest cost that the brute force tries.
-const deepest = 6
+// The brute force tries costs up to deepest, or up to shallow where no repair is known.
+const deepest, shallow = 6, 4
 
 type ending uint8
 
@@ -154,8 +154,8 @@ func (p *puzzle) fates() []func(on []bool) bool {
 	return kept
 }
 
-// cheapest tries every set of edits, smallest first. It returns -1 if none within deepest is a repair.
-func (p *puzzle) cheapest() int {
+// cheapest tries every set of edits, smallest first. It returns -1 if none within the limit is a repair.
+func (p *puzzle) cheapest(limit int) int {
 	var free []int
 	for i, a := range p.arcs {
 		if p.on[i] || a.to != nothing && (!p.Node(a.to).Host || slices.Contains(p.welcome(), a.to)) {
@@ -179,7 +179,7 @@ func (p *puzzle) cheapest() int {
 		}
 		return false
 	}
-	for edits := range deepest + 1 {
+	for edits := range limit + 1 {
 		if try(free, edits) {
 			return edits
 		}

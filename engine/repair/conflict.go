@@ -13,22 +13,37 @@ import (
 
 const outOfTime = "the time ran out before a repair was found"
 
-// hopeless looks for a policy that the links cannot serve however finely the class is steered.
+// hopeless looks for policies that the links cannot serve however finely the class is steered. Only those about
+// all of the class take part, since the others may be about different packets.
 func (s *session) hopeless(t *task) (outcome, bool) {
-	if t.graph.Inexact || len(t.graph.Rewritten) > 0 {
+	var core []int
+	for _, a := range t.asks {
+		core = append(core, a.policy)
+	}
+	core = slices.DeleteFunc(slices.Compact(core), func(policy int) bool {
+		return slices.ContainsFunc(t.asks, func(a ask) bool { return a.policy == policy && len(a.narrow) > 0 })
+	})
+	hopeless := func(policies []int) bool { return solve.Hopeless(s.ctx, t.only(policies)) }
+	if t.graph.Unknown || !hopeless(core) {
 		return outcome{}, false
 	}
-	for _, a := range t.broken {
-		alone := t.only(func(policy int) bool { return policy == a.policy })
-		// What a policy asks for other targets may be about other packets.
-		if slices.ContainsFunc(t.asks, func(other ask) bool { return other.policy == a.policy && len(other.narrow) > 0 }) {
-			continue
-		}
-		if solve.Hopeless(s.ctx, alone) {
-			return s.impossible(t, []int{a.policy}, false), true
+	return s.impossible(t, shrink(core, hopeless), false), true
+}
+
+// shrink leaves out of a set of policies in conflict each that the conflict does not need.
+// A policy that cannot hold even alone is the plainest explanation.
+func shrink(core []int, conflict func([]int) bool) []int {
+	for i := 0; i < len(core) && len(core) > 1; i++ {
+		if conflict(core[i : i+1]) {
+			return core[i : i+1]
 		}
 	}
-	return outcome{}, false
+	for _, candidate := range slices.Clone(core) {
+		if rest := slices.DeleteFunc(slices.Clone(core), func(policy int) bool { return policy == candidate }); conflict(rest) {
+			core = rest
+		}
+	}
+	return core
 }
 
 // conflict explains a class for which no repair was found. With proof, it names policies that cannot all hold,
@@ -52,14 +67,12 @@ func (s *session) conflict(p *plan) outcome {
 	}
 	slices.Sort(core)
 	o := s.solveOptions()
-	o.AnyRepair = true
-	for _, candidate := range slices.Clone(core) {
-		rest := slices.DeleteFunc(slices.Clone(core), func(policy int) bool { return policy == candidate })
-		if solved := solve.Solve(s.ctx, p.only(func(policy int) bool { return slices.Contains(rest, policy) }), o); solved.On == nil && solved.Proven {
-			core = rest
-		}
-	}
-	if within := (&task{Problem: p.only(func(policy int) bool { return slices.Contains(core, policy) })}); within.multicast() && !s.options.DestinationOnly {
+	o.AnyRepair, o.Rivals = true, o.Rivals+4*len(core)
+	core = shrink(core, func(policies []int) bool {
+		solved := solve.Solve(s.ctx, p.only(policies), o)
+		return solved.On == nil && solved.Proven
+	})
+	if within := (&task{Problem: p.only(core)}); within.multicast() && !s.options.DestinationOnly {
 		return undecided(fmt.Sprintf("no repair was found for %s, which must be copied to several targets", s.describe(p.task)))
 	}
 	for _, a := range p.asks {

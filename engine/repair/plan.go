@@ -247,7 +247,7 @@ func (t *task) plan(solved solve.Outcome) *plan {
 // polish spends what time is left on a cheaper repair, or on the proof that there is none.
 func (s *session) polish(p *plan, rivals int) {
 	o := s.solveOptions()
-	o.Rivals = rivals
+	o.Rivals += rivals
 	better := p.plan(solve.Solve(s.ctx, p.Problem, o))
 	if better.On != nil && len(p.Flips(better.On)) <= len(p.Flips(p.On)) && s.spare(better) {
 		better.unsure = p.unsure

@@ -3,9 +3,9 @@ package repair
 import (
 	"context"
 	"fmt"
+	"reflect"
 	"slices"
 
-	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/verify"
@@ -45,6 +45,9 @@ func (r *Repairer) run(ctx context.Context, staged bool) Result {
 	report = s.withoutTolerated(report)
 	result := Result{Verdict: Possible, Minimal: true}
 	for round := 0; len(report.Violations) > 0; round++ {
+		if ctx.Err() != nil {
+			return Result{Reason: outOfTime}
+		}
 		if round == maxRounds {
 			return Result{Reason: "repairs of packets that are rewritten into one another kept undoing each other"}
 		}
@@ -81,7 +84,7 @@ func (s *session) judge() verify.Report {
 	report = verify.Report{Violations: without(report.Violations, transient), Undecided: without(report.Undecided, transient)}
 	// Traffic that loops has no shares to tell, and a repair can give it some.
 	for _, f := range report.Undecided {
-		if i := s.policyNamed(f.Policy); i >= 0 && s.policies[i].Kind == policy.Balance && f.Path.Fate == flow.Looped {
+		if i := s.policyNamed(f.Policy); i >= 0 && s.policies[i].Kind == policy.Balance {
 			report.Violations = append(report.Violations, f)
 		}
 	}
@@ -122,13 +125,18 @@ func (s *session) round() (Result, verify.Report) {
 	}
 	mark := s.verifier.Mark()
 	outcomes := make([]*outcome, len(scopes))
-	for range maxAttempts {
+	var refused []Edge
+	for attempt := range maxAttempts {
 		whole := s.planAll(scopes, outcomes)
 		if whole.Verdict != Possible {
 			return whole.Result, verify.Report{}
 		}
 		plans := independent(whole.plans)
 		result := s.assemble(plans)
+		if attempt > 0 && reflect.DeepEqual(result.Edges, refused) {
+			break
+		}
+		refused = result.Edges
 		if err := s.verifier.Apply(result.Changes...); err != nil {
 			return Result{Reason: fmt.Sprintf("the repair cannot be staged: %v", err)}, verify.Report{}
 		}
@@ -147,7 +155,7 @@ func (s *session) round() (Result, verify.Report) {
 			}
 		}
 	}
-	return Result{Reason: fmt.Sprintf("the verifier turned down %d repairs in a row", maxAttempts)}, verify.Report{}
+	return Result{Reason: "the verifier turned down every repair that was tried"}, verify.Report{}
 }
 
 // planAll fills in the outcomes that are missing. Every class gets some repair before time is spent on better ones.

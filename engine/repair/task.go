@@ -63,6 +63,7 @@ func (s *session) task(sc scope, f freedom) *task {
 			t.onlyDelivery = t.onlyDelivery && (len(failing) == 0 || goal.Kind == model.Deliver || goal.Kind >= model.Acyclic)
 			if len(goal.Sources) > 0 {
 				t.Goals = append(t.Goals, goal)
+				t.feedPool(now, goal, failing)
 			}
 		}
 		if broken || s.vetoed(t, a) {
@@ -78,6 +79,27 @@ func (s *session) task(sc scope, f freedom) *task {
 	}
 	t.SortGoals()
 	return t
+}
+
+// negligible is the most traffic that the shares of a pool of hosts may leave unaccounted for.
+const negligible = 0.05
+
+// feedPool adds what follows from shares that give all the traffic to hosts: that every branch gets to one of them.
+// That is far easier to repair towards than the shares themselves.
+func (t *task) feedPool(now *model.Judge, balance model.Goal, failing []model.Vertex) {
+	delivery, rest := model.Goal{Kind: model.Deliver, Policy: balance.Policy, Sources: balance.Sources}, 1.0
+	for _, share := range balance.Shares {
+		if share.Fraction > balance.Tolerance && t.Places[share.Node].Role == model.Sender {
+			delivery.Target, rest = append(delivery.Target, share.Node), rest-share.Fraction+balance.Tolerance
+		}
+	}
+	if rest > negligible || slices.ContainsFunc(t.Sites, func(s model.Site) bool { return s.Copies }) {
+		return
+	}
+	slices.Sort(delivery.Target)
+	straying := now.Failing(t.Start, &delivery)
+	delivery.Sources = except(delivery.Sources, slices.DeleteFunc(straying, func(v model.Vertex) bool { return slices.Contains(failing, v) }))
+	t.Goals = append(t.Goals, delivery)
 }
 
 // excused returns the failing sources that a repair need not serve: all if the policy is tolerated, and otherwise
@@ -129,10 +151,12 @@ func (s *session) protect(t *task, now *model.Judge, welcome model.Nodes) {
 	hosts := slices.DeleteFunc(slices.Clone(welcome), func(n int32) bool { return t.Places[n].Role != model.Sender })
 	for _, host := range t.graph.Receivers {
 		delivered := meeting(model.Deliver, model.Nodes{host}, others)
+		others = except(others, delivered)
 		target := append(slices.Clone(hosts), host)
 		slices.Sort(target)
-		t.keep(model.Deliver, slices.Compact(target), delivered)
-		others = except(others, delivered)
+		senders, _ := slices.BinarySearch(delivered, model.Vertex(t.Nodes))
+		t.keep(model.Deliver, slices.Compact(target), delivered[:senders])
+		t.keep(model.Deliver, model.Nodes{host}, delivered[senders:])
 	}
 	t.keep(model.Deliver, nil, meeting(model.Deliver, nil, others))
 	for _, kind := range []model.Kind{model.Isolate, model.Acyclic, model.Whole} {
@@ -168,10 +192,10 @@ func (s *session) bystanders(t *task, welcome model.Nodes) []model.Vertex {
 	return append(others, t.graph.Rewritten...)
 }
 
-// only returns the problem with the goals of the policies that keep accepts.
-func (t *task) only(keep func(policy int) bool) *model.Problem {
+// only returns the problem with the goals of some policies.
+func (t *task) only(policies []int) *model.Problem {
 	p := *t.Problem
-	p.Goals = slices.DeleteFunc(slices.Clone(p.Goals), func(g model.Goal) bool { return !keep(g.Policy) })
+	p.Goals = slices.DeleteFunc(slices.Clone(p.Goals), func(g model.Goal) bool { return !slices.Contains(policies, g.Policy) })
 	return &p
 }
 
@@ -179,7 +203,7 @@ func (t *task) only(keep func(policy int) bool) *model.Problem {
 func (t *task) multicast() bool {
 	for i, a := range t.Goals {
 		for _, b := range t.Goals[:i] {
-			if a.Kind == model.Deliver && b.Kind == model.Deliver && !slices.Equal(a.Target, b.Target) &&
+			if a.Kind == model.Deliver && b.Kind == model.Deliver && a.Target != nil && b.Target != nil && !slices.ContainsFunc(a.Target, b.Target.Has) &&
 				slices.ContainsFunc(a.Sources, func(v model.Vertex) bool { return slices.Contains(b.Sources, v) }) {
 				return true
 			}

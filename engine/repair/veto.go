@@ -6,6 +6,7 @@ import (
 	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair/internal/model"
+	"github.com/interlock-net/interlock/engine/repair/internal/space"
 	"github.com/interlock-net/interlock/engine/verify"
 )
 
@@ -64,9 +65,10 @@ func (s *session) forbid(t *task) {
 		}
 		var literals []model.Literal
 		for e, link := range t.Links {
-			from, in, _ := t.graph.Locate(model.Edge(e))
+			from, in, packets := t.graph.Locate(model.Edge(e))
 			if slices.ContainsFunc(v.edges, func(edge Edge) bool {
-				return edge.From == from && int32(edge.Port) == link.Port && edge.Added != t.Start.On[e] && slices.Equal(edge.In, in)
+				return edge.From == from && int32(edge.Port) == link.Port && edge.Added != t.Start.On[e] && slices.Equal(edge.In, in) &&
+					slices.ContainsFunc(packets, func(m packet.Match) bool { return space.AnyOverlap(edge.Packets, m) })
 			}) {
 				literals = append(literals, model.Literal{Edge: model.Edge(e), On: !t.Start.On[e]})
 			}

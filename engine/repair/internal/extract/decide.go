@@ -156,8 +156,9 @@ func (d *decider) act(a *network.Action, at branch) {
 	case network.Unknown:
 		d.end(at, model.Unknown)
 	case network.Miss:
-		d.miss = !d.forked
-		d.end(at, model.Dropped)
+		if d.miss = !d.forked; d.forked {
+			d.end(at, model.Unrouted)
+		}
 	default:
 		d.end(at, model.Dropped)
 	}

@@ -37,9 +37,9 @@ func (b *builder) addEdges(at located) {
 			l.To, l.NoReturn = b.across(branch.port, b.layerOf(at, branch.header)), branch.skipArrival || b.topology.NoHairpin
 		}
 		b.link(l, true, !at.editable)
-		b.Inexact = b.Inexact || l.To == model.Unknown
+		b.Unknown = b.Unknown || l.To == model.Unknown
 	}
-	if b.Inexact = b.Inexact || at.mixed; b.bare || !at.editable {
+	if b.Inexact = b.Inexact || b.Unknown || at.mixed; b.bare || !at.editable {
 		return
 	}
 	layer, weight := b.layerOf(at, at.header), uint32(1)

@@ -40,8 +40,8 @@ type Graph struct {
 	Receivers []int32
 	// Rewritten are the places at which the packet has become one of another class.
 	Rewritten []model.Vertex
-	// Inexact is set if the graph leaves out something that the devices do.
-	Inexact bool
+	// Unknown is set if some device is not understood, and Inexact if the graph leaves out anything that one does.
+	Unknown, Inexact bool
 	// Pinned is set if some edge is locked to keep the purpose of a write.
 	Pinned bool
 	// Previous is the graph before the write, with the same vertices for nodes and origins, and no edges to add.

@@ -17,6 +17,8 @@ type Order struct {
 	Action  *network.Action
 	// Level puts an order for some ports above one for all, and a host's filter above both.
 	Level int32
+	// Replaced lists rules that act on the packets now.
+	Replaced []network.Rule
 }
 
 // Orders returns what the devices must do to use the given edges and weights.
@@ -38,12 +40,21 @@ func (g *Graph) Orders(on []bool, weights map[model.Edge]uint32) []Order {
 			}
 		case at.in == nil && changed[i]:
 			overridden[device] = true
-			orders = append(orders, Order{at.table, g.layers[at.layer].matches, nil, g.action(i, on, weights), 0})
+			orders = append(orders, g.order(i, 0, on, weights))
 		case at.in != nil && at.editable && (changed[i] || overridden[device]):
-			orders = append(orders, Order{at.table, g.layers[at.layer].matches, at.in, g.action(i, on, weights), 1})
+			orders = append(orders, g.order(i, 1, on, weights))
 		}
 	}
 	return orders
+}
+
+func (g *Graph) order(site int, level int32, on []bool, weights map[model.Edge]uint32) Order {
+	at := g.decisions[site]
+	o := Order{Table: at.table, Matches: g.layers[at.layer].matches, In: at.in, Action: g.action(site, on, weights), Level: level}
+	if at.rule != nil {
+		o.Replaced = []network.Rule{*at.rule}
+	}
+	return o
 }
 
 // filters drops what a host sends on its removed edges, at the devices that receive it.
@@ -59,7 +70,7 @@ func (g *Graph) filters(site *model.Site, on []bool) []Order {
 		if g.spec.Table != nil {
 			table, _ = g.spec.Table(device)
 		}
-		orders = append(orders, Order{table, g.spec.Matches, []network.Port{in}, &network.Action{Verb: network.Drop}, 2})
+		orders = append(orders, Order{Table: table, Matches: g.spec.Matches, In: []network.Port{in}, Action: &network.Action{Verb: network.Drop}, Level: 2})
 	}
 	return orders
 }
@@ -79,7 +90,9 @@ func (g *Graph) action(index int, on []bool, weights map[model.Edge]uint32) *net
 		if i := int(e - site.First); i < len(at.branches) {
 			a.Edits, a.SkipArrival, a.Watch = at.branches[i].edits, at.branches[i].skipArrival, at.branches[i].watch
 		}
-		if a.Port == network.NoPort {
+		if link.To == model.Unrouted {
+			a.Verb = network.Miss
+		} else if a.Port == network.NoPort {
 			a.Verb = network.Drop
 		}
 		branches = append(branches, a)

@@ -63,7 +63,7 @@ func (l *ledger) note(v model.Vertex, times float64, flow Variable) {
 
 // balance splits one unit from each source so that each node gets its share. Flows add up along a path, where NEAt
 // multiplies fractions, so the rows stay linear. The weights follow from the edges afterwards.
-func (f *formula) balance(goal *model.Goal, failing []model.Vertex) {
+func (f *formula) balance(goal *model.Goal) {
 	if slices.ContainsFunc(f.Sites, func(s model.Site) bool { return s.Copies }) {
 		return
 	}
@@ -97,9 +97,6 @@ func (f *formula) balance(goal *model.Goal, failing []model.Vertex) {
 		for _, v := range balance.places {
 			f.Row(Exactly, 0, balance.terms[v]...)
 		}
-		if pool := f.pool(goal); pool != nil && slices.Contains(failing, source) {
-			f.deliver(&model.Goal{Kind: model.Deliver, Sources: alone.Sources, Target: pool})
-		}
 		for i, share := range goal.Shares {
 			f.Row(AtLeast, share.Fraction-goal.Tolerance-shareSlack, entering[i]...)
 			f.Row(AtMost, share.Fraction+goal.Tolerance+shareSlack, entering[i]...)
@@ -109,22 +106,3 @@ func (f *formula) balance(goal *model.Goal, failing []model.Vertex) {
 
 // shareSlack covers the rounding of shares to whole units.
 const shareSlack = 1e-4
-
-// pool returns the hosts that have a share if together they must get everything, and otherwise nil.
-func (f *formula) pool(goal *model.Goal) model.Nodes {
-	var pool model.Nodes
-	total := 0.0
-	for _, share := range goal.Shares {
-		if slices.ContainsFunc(f.Places, func(p model.Place) bool { return p.Role == model.Device && p.Node == share.Node }) {
-			return nil
-		}
-		if total += share.Fraction; share.Fraction > 0 {
-			pool = append(pool, share.Node)
-		}
-	}
-	if total < 1-shareSlack {
-		return nil
-	}
-	slices.Sort(pool)
-	return pool
-}

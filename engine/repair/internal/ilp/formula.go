@@ -47,7 +47,7 @@ func formulate(p *model.Problem, costs []int, limit int) *formula {
 		case model.Disjoint:
 			f.flows(goal, append(judge.Failing(p.Start, goal), goal.Sources...), goal.Limit)
 		case model.Balance:
-			f.balance(goal, judge.Failing(p.Start, goal))
+			f.balance(goal)
 		case model.Acyclic:
 			f.acyclic(goal, f.visited(goal, false))
 		case model.Whole:

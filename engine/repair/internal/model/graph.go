@@ -14,6 +14,8 @@ const (
 	Dropped Vertex = -1 - iota
 	// Lost is a failed or unconnected port.
 	Lost
+	// Unrouted is a branch that finds no rule in a later table.
+	Unrouted
 	Exited
 	Unknown
 )

@@ -148,6 +148,10 @@ func (j *Judge) clause(source Vertex) []Edge {
 	case Disjoint:
 		return j.acrossCut(source)
 	case Balance:
+		clear(j.marks)
+		if j.path = j.path[:0]; j.loops(source) {
+			return j.witness()
+		}
 		return j.within(j.Reached(j.config, []Vertex{source}, nil), func(Edge) bool { return true })
 	default:
 		return j.witness()

@@ -142,7 +142,16 @@ func (j *Judge) findsHole(v Vertex) bool {
 
 // IsHole reports whether a packet that a device sends to v is lost there.
 func (g *Graph) IsHole(c Config, v Vertex) bool {
-	return v == Lost || v >= 0 && g.SiteOf(v).Miss && c.Degree(g.SiteOf(v)) == 0
+	if v < 0 {
+		return v == Lost
+	}
+	empty := true
+	for e := range c.Used(g.SiteOf(v)) {
+		if empty = false; g.Links[e].To == Unrouted {
+			return true
+		}
+	}
+	return empty && g.SiteOf(v).Miss
 }
 
 // witness returns the clause of j.path, less any beginning that another source makes needless.

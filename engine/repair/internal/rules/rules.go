@@ -33,13 +33,13 @@ func (w Writer) Changes(orders []extract.Order) []network.Change {
 			return m.Level == o.Level && slices.Equal(m.In, o.In) && extract.SameAction(m.Action, o.Action)
 		})
 		if i >= 0 {
-			merged[i].Matches = append(merged[i].Matches, o.Matches...)
+			merged[i].Matches, merged[i].Replaced = append(merged[i].Matches, o.Matches...), append(merged[i].Replaced, o.Replaced...)
 			continue
 		}
 		if len(merged) == 0 {
 			tables = append(tables, o.Table)
 		}
-		o.Matches = slices.Clone(o.Matches)
+		o.Matches, o.Replaced = slices.Clone(o.Matches), slices.Clone(o.Replaced)
 		byTable[o.Table] = append(merged, o)
 	}
 	slices.Sort(tables)

@@ -171,7 +171,7 @@ func (s *solver) balanceBound(c model.Config, goal *model.Goal) int {
 		for _, share := range goal.Shares {
 			if share.Fraction > goal.Tolerance {
 				added, ok := s.connect(c, source, share.Node)
-				if !ok {
+				if !ok || s.withheld(source, share.Node) {
 					return infinite
 				}
 				best = max(best, len(added))
@@ -179,6 +179,18 @@ func (s *solver) balanceBound(c model.Config, goal *model.Goal) int {
 		}
 	}
 	return best
+}
+
+// withheld reports whether another goal keeps all of a source's traffic from a node: it isolates the node,
+// or it needs all the traffic at other hosts.
+func (s *solver) withheld(source model.Vertex, node int32) bool {
+	isDevice := func(n int32) bool {
+		return slices.ContainsFunc(s.Places, func(p model.Place) bool { return p.Role == model.Device && p.Node == n })
+	}
+	return slices.ContainsFunc(s.Goals, func(g model.Goal) bool {
+		return (g.Kind == model.Isolate && g.Target.Has(node) || g.Kind == model.Deliver && !s.copies && g.Target != nil &&
+			!g.Target.Has(node) && !isDevice(node) && !slices.ContainsFunc(g.Target, isDevice)) && slices.Contains(g.Sources, source)
+	})
 }
 
 // connect returns the fewest edges to add so that some path from source enters a node.

@@ -88,10 +88,10 @@ func Solve(ctx context.Context, p *model.Problem, o Options) Outcome {
 		s.byProgram()
 	}
 	if !o.NoGraphs && s.On == nil && !s.settled() {
-		s.plunge(longSearch)
+		s.plunge(s.patience())
 	}
 	if !o.NoGraphs {
-		s.deepen(longSearch / (1 + o.Rivals))
+		s.deepen(s.patience())
 	}
 	if s.On != nil {
 		s.preferRoutes(s.On)
@@ -99,6 +99,8 @@ func Solve(ctx context.Context, p *model.Problem, o Options) Outcome {
 	s.Proven = s.lower >= s.upper && !p.Inexact
 	return s.Outcome
 }
+
+func (s *solver) patience() int { return longSearch / (1 + s.Rivals) }
 
 func (s *solver) settled() bool {
 	return s.lower >= s.upper || s.On != nil && s.AnyRepair
@@ -122,8 +124,8 @@ func (s *solver) byGraphs() {
 		s.trim(s.On)
 		s.offer(s.On)
 	}
-	s.deepen(shortSearch)
+	s.deepen(min(shortSearch, s.patience()))
 	if s.On == nil && !s.settled() {
-		s.plunge(shortSearch)
+		s.plunge(min(shortSearch, s.patience()))
 	}
 }

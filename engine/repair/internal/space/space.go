@@ -60,6 +60,19 @@ func AnyOverlap(matches []packet.Match, m packet.Match) bool {
 	return slices.ContainsFunc(matches, func(other packet.Match) bool { return Overlap(other, m) })
 }
 
+// Within reports whether each condition of outer follows from one of m. It may miss that m lies within outer.
+func Within(fields *packet.Fields, m, outer packet.Match) bool {
+	terms := m.AllTerms()
+	return !slices.ContainsFunc(outer.AllTerms(), func(need packet.Term) bool {
+		bits := packet.Ones(fields.Spec(need.Field).Width)
+		return !slices.ContainsFunc(terms, func(t packet.Term) bool {
+			least, most := t.Value, t.Value.Or(bits.AndNot(t.Mask))
+			return t == need || t.Field == need.Field && need.Mask.And(bits).AndNot(t.Mask).IsZero() && t.Value.And(need.Mask) == need.Value &&
+				need.Min.Compare(least) <= 0 && most.Compare(need.Max) <= 0
+		})
+	})
+}
+
 // Equal reports whether two matches are written alike.
 func Equal(a, b packet.Match) bool { return a.Dst == b.Dst && slices.Equal(a.Terms, b.Terms) }
 
