@@ -22,7 +22,7 @@ demo: build
 	bin/interlock demo
 
 test:
-	$(GO) run ./internal/runtests $(RACE) -timeout 15m $(PACKAGES)
+	$(GO) run ./internal/runtests $(RACE) -timeout 15m $(PACKAGES) $(TESTFLAGS)
 
 # One package at a time, so that they do not disturb each other.
 bench:

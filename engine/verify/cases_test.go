@@ -146,8 +146,11 @@ func TestWideFieldsAreSwappedThroughScratch(t *testing.T) {
 	l.admit(l.put("s1", 1, packet.Match{}, l.forward("s1", "s2", move(spare, packet.EthDst), move(packet.EthDst, packet.EthSrc), move(packet.EthSrc, spare))))
 	l.admit(l.put("s2", 1, l.match("eth.src=8"), l.forward("s2", "h2")))
 	l.refuse("leak h1 -> s1 -> s2 -> h2", l.put("s2", 1, l.match("eth.src=7"), l.forward("s2", "h2")))
-	l.refuse("loop s2 -> s1 -> s2 -> s1 -> s2", l.put("s2", 2, l.match("eth.src=10..11,eth.dst=10..11"), l.forward("s2", "s1")),
-		l.put("s2", 3, l.match("eth.src=10,eth.dst=10"), &network.Action{}), l.put("s2", 3, l.match("eth.src=11,eth.dst=11"), &network.Action{}))
+	l.admit(l.put("s2", 1, l.match("eth.src=10,eth.dst=11"), l.forward("s2", "s1")))
+	l.must(l.Apply(l.put("s2", 1, l.match("eth.src=11,eth.dst=10"), l.forward("s2", "s1"))))
+	if found := l.Check().Violations; len(found) == 0 || len(found[0].Path.Hops) < 5 {
+		t.Errorf("got %v, want a loop that takes two rounds", found)
+	}
 }
 
 func TestScatteredDestinationsAreApproximate(t *testing.T) {

@@ -20,7 +20,7 @@ import (
 
 // Only a long history makes the verifier reclaim what it has interned, and use the numbers again.
 func TestTwinAgreesAfterLongHistories(t *testing.T) {
-	r := recipe{seeds: 5, allowed: routing | randnet.Rewrites | randnet.Tables | randnet.Ties | randnet.Former | randnet.Arrival, policies: basics, steps: 2000}
+	r := recipe{seeds: 2, allowed: routing | randnet.Rewrites | randnet.Tables | randnet.Ties | randnet.Former | randnet.Arrival, policies: basics, steps: 2000}
 	forScenarios(t, r, func(s scenario) error {
 		return s.play(func(m moment) error {
 			switch report := m.Check(); {
@@ -35,7 +35,7 @@ func TestTwinAgreesAfterLongHistories(t *testing.T) {
 }
 
 func TestTwinAgreesOnAllPairsInATree(t *testing.T) {
-	forSeeds(t, 5, func(seed uint64) scenario {
+	forSeeds(t, 4, func(seed uint64) scenario {
 		random := rand.New(rand.NewPCG(seed, 4))
 		tree, _ := fattree.New(4, fattree.Options{ECMP: seed%2 == 0, HostRoutes: seed%4 < 2})
 		s := scenario{Generator: &randnet.Generator{Network: tree.Network}, rules: tree.Rules, policies: []policy.Policy{

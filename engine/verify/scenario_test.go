@@ -140,7 +140,7 @@ func forSeeds(t *testing.T, seeds uint64, build func(seed uint64) scenario, prop
 	case *effort > 0:
 		seeds *= *effort
 	case raceDetector:
-		seeds /= 5
+		seeds = max(1, seeds/5)
 	}
 	failures := 0
 	for seed := *firstSeed; seed < *firstSeed+seeds && failures < 3; seed++ {

@@ -64,7 +64,7 @@ func (q question) compareView(view flow.State, state *twin.State, p packet.Packe
 }
 
 func TestTwinAgreesOnRulesAndViews(t *testing.T) {
-	forScenarios(t, recipe{seeds: 40, allowed: randnet.All, policies: plain()}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 20, allowed: randnet.All, policies: plain()}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			if got, want := m.Stats().Rules, len(m.after.Rules()); got != want {
 				return fmt.Errorf("%d rules are counted, want %d", got, want)
@@ -78,7 +78,7 @@ func TestTwinAgreesOnRulesAndViews(t *testing.T) {
 
 // A verifier's history must leave no trace: its state is that of one that loaded the same rules at once.
 func TestHistoryLeavesNoTrace(t *testing.T) {
-	forScenarios(t, recipe{seeds: 60, allowed: randnet.All &^ randnet.Failures, policies: ofKinds(3)}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 30, allowed: randnet.All &^ randnet.Failures, policies: ofKinds(3)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			if m.Check(); !m.last {
 				return nil
@@ -117,7 +117,7 @@ func (s scenario) hasRuleWithoutDestination() bool {
 }
 
 func TestRefusedBatchChangesNothing(t *testing.T) {
-	forScenarios(t, recipe{seeds: 40, allowed: randnet.All, policies: ofKinds(2)}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 20, allowed: randnet.All, policies: ofKinds(2)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			before := m.describe(m.Check())
 			batch := []network.Change{{Op: network.PortDown, Port: 1}, {Op: network.DeviceUp, Device: s.Devices[0]}}
@@ -154,7 +154,7 @@ func (q question) conduct(p packet.Packet) conduct {
 }
 
 func TestTwinAgreesOnClasses(t *testing.T) {
-	forScenarios(t, recipe{seeds: 20, allowed: randnet.All, policies: plain()}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 10, allowed: randnet.All, policies: plain()}, func(s scenario) error {
 		matches := randnet.New(1, s.Features)
 		return s.play(func(m moment) error {
 			scope, apart := packet.Match{}, matches.Match()

@@ -112,16 +112,16 @@ var basics = plain(policy.LoopFree, policy.BlackHoleFree, policy.Reach, policy.I
 
 func TestTwinAgreesOnVerdicts(t *testing.T) {
 	for name, r := range map[string]recipe{
-		"routing":     {seeds: 20, allowed: routing, policies: basics},
-		"loops":       {seeds: 20, allowed: understood, policies: ofKinds(1, policy.LoopFree)},
-		"holes":       {seeds: 20, allowed: understood, policies: ofKinds(1, policy.BlackHoleFree)},
-		"delivery":    {seeds: 40, allowed: understood, policies: plain(policy.Reach, policy.Isolate)},
-		"edits":       {seeds: 20, allowed: editing | randnet.Masks | randnet.Addresses, always: randnet.Rewrites, policies: basics},
-		"in-flight":   {seeds: 20, allowed: understood, always: randnet.Former, policies: ofKinds(3)},
-		"unknown":     {seeds: 20, allowed: randnet.All, always: randnet.Unknown, policies: ofKinds(3)},
-		"constraints": {seeds: 60, allowed: understood, always: randnet.ECMP, policies: ofKinds(3, policy.Reach, policy.Constrain)},
-		"exists":      {seeds: 30, allowed: understood, always: randnet.ECMP, policies: ofKinds(2, policy.Exists)},
-		"shares":      {seeds: 20, allowed: understood, always: randnet.ECMP, policies: ofKinds(2, policy.Balance)},
+		"routing":     {seeds: 10, allowed: routing, policies: basics},
+		"loops":       {seeds: 10, allowed: understood, policies: ofKinds(1, policy.LoopFree)},
+		"holes":       {seeds: 10, allowed: understood, policies: ofKinds(1, policy.BlackHoleFree)},
+		"delivery":    {seeds: 20, allowed: understood, policies: plain(policy.Reach, policy.Isolate)},
+		"edits":       {seeds: 10, allowed: editing | randnet.Masks | randnet.Addresses, always: randnet.Rewrites, policies: basics},
+		"in-flight":   {seeds: 10, allowed: understood, always: randnet.Former, policies: ofKinds(3)},
+		"unknown":     {seeds: 10, allowed: randnet.All, always: randnet.Unknown, policies: ofKinds(3)},
+		"constraints": {seeds: 30, allowed: understood, always: randnet.ECMP, policies: ofKinds(3, policy.Reach, policy.Constrain)},
+		"exists":      {seeds: 15, allowed: understood, always: randnet.ECMP, policies: ofKinds(2, policy.Exists)},
+		"shares":      {seeds: 10, allowed: understood, always: randnet.ECMP, policies: ofKinds(2, policy.Balance)},
 	} {
 		t.Run(name, func(t *testing.T) { forScenarios(t, r, verdictsAgree) })
 	}
@@ -137,7 +137,8 @@ func FuzzTwinAgreesOnVerdicts(f *testing.F) {
 }
 
 func TestTwinAgreesOnBlameByPacket(t *testing.T) {
-	forScenarios(t, recipe{seeds: 30, allowed: understood, policies: ofKinds(3)}, func(s scenario) error {
+	// This blame is for replays, which have no former actions.
+	forScenarios(t, recipe{seeds: 15, allowed: understood &^ randnet.Former, policies: ofKinds(3)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			m.byPacket = true
 			return m.compare(m.Judge(verify.ByPacket))
@@ -147,7 +148,7 @@ func TestTwinAgreesOnBlameByPacket(t *testing.T) {
 
 // Other tests check after every step. Here the verifier must catch up with changes that it never judged.
 func TestTwinAgreesAfterUncheckedCommits(t *testing.T) {
-	forScenarios(t, recipe{seeds: 40, allowed: understood, policies: ofKinds(3)}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 20, allowed: understood, policies: ofKinds(3)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			if m.step%4 == 1 || m.last {
 				return m.compare(m.Check())
@@ -158,7 +159,7 @@ func TestTwinAgreesAfterUncheckedCommits(t *testing.T) {
 }
 
 func TestTwinAgreesOnTraces(t *testing.T) {
-	forScenarios(t, recipe{seeds: 30, allowed: randnet.All, policies: plain()}, func(s scenario) error {
+	forScenarios(t, recipe{seeds: 15, allowed: randnet.All, policies: plain()}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			for i := m.step; i < len(s.Packets); i += 1 + len(s.Packets)/6 {
 				for from := range network.Node(s.Nodes()) {

@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"runtime"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/interlock-net/interlock/engine/flow"
@@ -15,6 +16,7 @@ import (
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/verify"
 	"github.com/interlock-net/interlock/internal/fattree"
+	"github.com/interlock-net/interlock/internal/randnet"
 )
 
 func TestMalformedChangesAreRefusedWhole(t *testing.T) {
@@ -65,6 +67,9 @@ func TestLoadIsAllOrNothing(t *testing.T) {
 	empty := l.Stats()
 	if err := l.Load([]network.Rule{a, b, a}); !errors.Is(err, verify.ErrExists) || l.Stats() != empty {
 		t.Errorf("got %v and %+v", err, l.Stats())
+	}
+	if err := l.Load([]network.Rule{a, {Table: 99}}); err == nil || l.Stats() != empty {
+		t.Errorf("with a bad rule, got %v and %+v", err, l.Stats())
 	}
 	l.must(l.Load([]network.Rule{a}))
 	l.must(l.Apply(network.Change{Op: network.PortDown, Port: 1}))
@@ -146,6 +151,37 @@ func TestInvariantCountsOnlyNewBreaches(t *testing.T) {
 	}
 	l.require(policy.Policy{Name: "custom", Kind: policy.Custom, Invariant: neverDropsHere{fault: errors.New("it broke")}})
 	l.refuse("undecided", l.route("s2", "s1")...)
+}
+
+type invariantFunc func(policy.View) ([]policy.Breach, error)
+
+func (f invariantFunc) Check(view policy.View) ([]policy.Breach, error) { return f(view) }
+
+func TestWhatAnInvariantSees(t *testing.T) {
+	l := newLab(t, "s1-s2")
+	var seen string
+	l.require(policy.Policy{Name: "custom", Kind: policy.Custom, Invariant: invariantFunc(func(view policy.View) ([]policy.Breach, error) {
+		changes, incremental := view.Changes()
+		example, err := view.Example(l.match("ip.dst=10.0.0.0/31,vlan=4"), l.match("ip.dst=10.0.0.0"))
+		none, otherErr := view.Example(theSubnet, l.match("ip.dst=10.9.0.0/25"), l.match("ip.dst=10.9.0.128/25"))
+		seen = fmt.Sprintln(incremental, view.Previous().PortUp(1), view.Now().PortUp(1), l.topology.Fields.FormatPacket(example), none == nil)
+		for _, c := range changes {
+			seen += randnet.DescribeChange(l.topology, c) + "\n"
+		}
+		return nil, errors.Join(err, otherErr)
+	})})
+	l.admit(append(l.route("s1", "s2"), network.Change{Op: network.PortDown, Port: 1})...)
+	if want := "true true false ip.dst=10.0.0.1,vlan=4 true\ninsert s1/main: ip.dst=10.9.0.0/24 => out s2\nport down s1:s2\n"; seen != want {
+		t.Errorf("got %q, want %q", seen, want)
+	}
+}
+
+func TestInvariantThatPanicsIsUndecided(t *testing.T) {
+	l := newLab(t, "s1-s2")
+	l.require(policy.Policy{Name: "custom", Kind: policy.Custom, Invariant: invariantFunc(func(policy.View) ([]policy.Breach, error) { panic("a bug") })})
+	if got := l.Summary(l.refuse("undecided", l.route("s1", "s2")...).Undecided[0]); !strings.Contains(got, "policy custom is undecided") || !strings.Contains(got, "a bug") {
+		t.Errorf("got %q", got)
+	}
 }
 
 func loadedTree(t *testing.T, k int) (*fattree.Tree, *verify.Verifier) {

@@ -95,7 +95,7 @@ func (g *Generator) constrain(p *policy.Policy) {
 		case 3:
 			p.MaxHops = 1 + g.rand.IntN(4)
 		case 4:
-			p.Shortest = len(p.To) > 0
+			p.Shortest = true
 		case 5:
 			p.Path = g.Pattern()
 		case 6, 7:
