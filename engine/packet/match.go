@@ -88,8 +88,12 @@ func (m Match) Family() (Family, bool) {
 
 // Contains reports whether p is in the set.
 func (m Match) Contains(p Packet) bool {
-	for _, t := range m.AllTerms() {
-		if !t.Holds(p.Get(t.Field)) {
+	if m.Dst.IsValid() && (p.Family() != FamilyOf(m.Dst.Addr()) ||
+		!p.Get(IPDst).Xor(Addr(m.Dst.Addr())).And(Leading(m.Dst.Bits())).IsZero()) {
+		return false
+	}
+	for i := range m.Terms {
+		if t := &m.Terms[i]; !t.Holds(p.Get(t.Field)) {
 			return false
 		}
 	}
