@@ -135,7 +135,7 @@ func (s *submission) weigh(report verify.Report, part []int, deviceUnknown strin
 	g := s.gate
 	var violations, undecided []Finding
 	for _, f := range report.Violations {
-		if g.response(f) == policy.Alarm {
+		if s.offerResponse(f, g.response(f)) == policy.Alarm {
 			alarms = append(alarms, describe(g.verifier, f))
 		} else {
 			violations = append(violations, describe(g.verifier, f))
@@ -144,9 +144,9 @@ func (s *submission) weigh(report verify.Report, part []int, deviceUnknown strin
 	if len(violations) > 0 {
 		return s.refusalFor(Violation, violations), nil
 	}
-	reading := len(report.Undecided) > 0 && s.patient && g.reading(s.Device)
+	reading := len(report.Undecided) > 0 && s.awaitsReads() && g.reading(s.Device)
 	for _, f := range report.Undecided {
-		if g.response(f) == policy.Alarm || g.options.PassUndecided && !reading {
+		if s.offerResponse(f, g.response(f)) == policy.Alarm || s.passesUndecided() && !reading {
 			alarms = append(alarms, describe(g.verifier, f))
 		} else {
 			undecided = append(undecided, describe(g.verifier, f))
@@ -161,7 +161,7 @@ func (s *submission) weigh(report verify.Report, part []int, deviceUnknown strin
 		if why == "" {
 			continue
 		}
-		if !g.options.Observe && !g.options.PassUndecided {
+		if !g.options.Observe && !s.passesUndecided() {
 			return refusal(Undecided, "undecided: %s", why), nil
 		}
 		alarms = append(alarms, Finding{Finding: verify.Finding{Kind: verify.Unknown, Reason: why}, Summary: "undecided: " + why})

@@ -25,6 +25,8 @@ type submission struct {
 	// deadline ends the present wait, and is zero if there is none.
 	deadline time.Time
 	sent     bool
+	// offer is set if the source does its own waiting.
+	offer *Terms
 
 	// The rest belongs to one round.
 	chosen   []choice
@@ -82,7 +84,7 @@ func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error
 	}
 	defer s.endTurn()
 	s.chosen, s.deferred, s.alarms, s.wake = s.chosen[:0], s.deferred[:0], nil, nil
-	s.patient = s.gate.options.MaxWait > 0 && (s.deadline.IsZero() || time.Now().Before(s.deadline))
+	s.patient = s.offer == nil && s.gate.options.MaxWait > 0 && (s.deadline.IsZero() || time.Now().Before(s.deadline))
 	if err := s.choose(); err != nil {
 		s.conclude(nil, err)
 		return nil, err
@@ -106,7 +108,7 @@ func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error
 
 func (s *submission) refuse(index int, r *Refusal) {
 	s.results[index] = r
-	if r.Cause == Aborted {
+	if r.Cause == Aborted || s.offer != nil {
 		return
 	}
 	attributes := []any{"update", index, "cause", r.Cause.String()}
