@@ -107,7 +107,7 @@ func (rd *reader) readFile(files *format.Files, name string) error {
 	if err != nil {
 		return err
 	}
-	all := sections(files.Pos(name, 0).File, text)
+	all := sections(files.Pos(name, 0).File, sniff.Plain(text))
 	// In a folder, files are paired by their names, unless one holds the output of several routers.
 	_, byPrompt := files.Single()
 	byPrompt = byPrompt || slices.ContainsFunc(all[1:], func(s *section) bool { return s.host != all[1].host })

@@ -163,6 +163,7 @@ func TestRefusals(t *testing.T) {
 		ft.Refused(lan.Edit("r1.json", `"dst":"default"`, `"metric":"low"`), "r1.json:3:", `"metric"`),
 		ft.Refused(lan.Edit("r1.json", "}]\n", "},"), "r1.json:3:", "cut short"),
 		ft.Refused(lan.Edit("r1.json", "}]\n", "}]\n$ exit"), "r1.json:4:", "not JSON"),
+		ft.Refused(lan.With("old/r1.json", lan["r1.json"]), "r1.json:1:", "also lists table main of r1"),
 		ft.Refused(lan.With("r4.json", ""), "r4.json", "empty"),
 		ft.Refused(lan.With("r4.txt", "$ ip -j route\n"+lan["r1.json"]), "r4.txt:1:", "not JSON"),
 		ft.Refused(ft.Files{"r.txt": "default via 10.0.0.1 dev eth0\n"}, "r.txt:1:", "ip -json route"),

@@ -1,6 +1,7 @@
 package iproute
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"net/netip"
@@ -40,6 +41,11 @@ func newRouter(d *dump) (*router, error) {
 		r.Missing = "its routes are not given"
 		return r, nil
 	}
+	type listing struct {
+		table string
+		ipv4  bool
+	}
+	files := map[listing]string{}
 	for i := range d.routes {
 		j := &d.routes[i]
 		if j.Family.lower() == "mpls" {
@@ -49,9 +55,13 @@ func newRouter(d *dump) (*router, error) {
 		if err != nil {
 			return nil, err
 		}
+		table := tableName(j.Table)
+		key := listing{table, rt.Prefix.Addr().Is4()}
+		if files[key] = cmp.Or(files[key], j.pos.File); files[key] != j.pos.File {
+			return nil, j.pos.Errorf("%s also lists table %s of %s", files[key], table, r.Name).WithFix("keep one, or name the routers apart")
+		}
 		r.learnAddresses(j, rt)
 		if len(rt.Hops) > 0 {
-			table := tableName(j.Table)
 			r.tables[table] = append(r.tables[table], rt)
 			r.allTables = r.allTables || table == localTable
 		}

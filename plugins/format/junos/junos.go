@@ -82,7 +82,7 @@ func read(files *format.Files, _ format.Options) (*format.Document, error) {
 			return nil, err
 		}
 		at, owner := files.Pos(name, 0), cmp.Or(namer.Router(name), "router")
-		switch {
+		switch text = sniff.Plain(text); {
 		case isTable.Match(text):
 			err = rd.readTables(at.File, text, owner, single)
 		case sniff.Mentions(text, "<interface-information"):

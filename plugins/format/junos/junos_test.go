@@ -95,6 +95,9 @@ func TestSample(t *testing.T) {
 	n.Sends("b:xe-1/0/2.5", "ip.dst=10.2.0.1", "b undecided: circuit")
 	n.Sends("b", "eth.type=0x8847", "b undecided: MPLS")
 	ft.ReadsAsSaved(t, name, sample)
+	if ft.Read(t, name, sample.Edit("a.txt", "10.2.0.0/16", "\x1b[32m10.2.0.0/16\x1b[0m")).Converted() != n.Converted() {
+		t.Error("colour gives another network")
+	}
 }
 
 var withInterfaces = sample.With("show_interfaces.xml", `<vn><router name="c"><interface-information><physical-interface>

@@ -3,7 +3,6 @@
 package netplumber
 
 import (
-	"bytes"
 	"cmp"
 	"math"
 	"path"
@@ -20,8 +19,7 @@ func init() { format.Register(format.Format{Name: "netplumber", Detect: detect, 
 
 func detect(files *format.Files) bool {
 	return sniff.Any(files, func(head []byte) bool {
-		head = bytes.ToLower(bytes.TrimSpace(head))
-		return bytes.HasPrefix(head, []byte("{")) && bytes.Contains(head, []byte(`"out_ports"`))
+		return sniff.Mentions(head, `"out_ports"`) && sniff.Mentions(head, `"in_ports"`)
 	})
 }
 
@@ -157,5 +155,5 @@ func lowerText(n *yamlfile.Node) string {
 		return ""
 	}
 	text, _ := n.Text() // a scalar always has text
-	return strings.ToLower(text)
+	return strings.ToLower(strings.TrimSpace(text))
 }

@@ -58,6 +58,9 @@ func read(files *format.Files, _ format.Options) (*format.Document, error) {
 	e := &exercise{files: files}
 	e.Topology = network.NewTopology()
 	topologies := matching(files, isTopology)
+	if damaged, ok := files.Find("topology.json"); ok && len(topologies) == 0 {
+		topologies = []string{damaged}
+	}
 	var err error
 	if runtimes := matching(files, isRuntime); len(topologies) == 0 && len(runtimes) > 0 {
 		err = e.readLoneSwitch(runtimes)

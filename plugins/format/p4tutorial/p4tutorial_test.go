@@ -106,6 +106,7 @@ func TestRefusals(t *testing.T) {
 		ft.Refused(sample.Edit("topology.json", "s2-p1", "s22-p1"), "topology.json:4:", `did you mean "s2"`),
 		ft.Refused(sample.Edit("topology.json", "topo/s1", "../s1"), "topology.json:2:", "outside"),
 		ft.Refused(sample.Without("s2-runtime.json"), "topology.json:2:", "no file topo/s2-runtime.json"),
+		ft.Refused(sample.Edit("topology.json", "h2", "h\xeb"), "topology.json:1:", "not UTF-8"),
 		ft.Refused(sample.Without("topology.json"), "no topology"),
 	)
 }

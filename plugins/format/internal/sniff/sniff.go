@@ -33,7 +33,7 @@ func Head(files *textfile.Tree, name string) []byte {
 	if err != nil {
 		return nil
 	}
-	return text[:min(len(text), maxHead)]
+	return Plain(text[:min(len(text), maxHead)])
 }
 
 // Any reports whether the start of one of the first files passes the test.
@@ -91,6 +91,16 @@ func (n Namer) Router(file string) string {
 		return n.after.ReplaceAllString(stem, "")
 	}
 	return n.before.ReplaceAllString(stem, "")
+}
+
+var terminalCodes = regexp.MustCompile(`\x1b\[[0-9;?]*[A-Za-z]`)
+
+// Plain removes the codes for colour and the cursor from a terminal's log.
+func Plain(text []byte) []byte {
+	if bytes.IndexByte(text, 0x1b) < 0 {
+		return text
+	}
+	return terminalCodes.ReplaceAll(text, nil)
 }
 
 // List joins the first few names, for a message.
