@@ -11,6 +11,8 @@ import (
 	"slices"
 	"sync"
 
+	"google.golang.org/grpc"
+
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/changelog"
 	"github.com/interlock-net/interlock/agent/internal/config"
@@ -41,6 +43,9 @@ type Agent struct {
 	files     []*watchedFile
 	// down holds what the failures file last listed.
 	down []config.Element
+	// api is nil unless the agent serves its own API.
+	api        *grpc.Server
+	apiAddress string
 
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -150,6 +155,9 @@ func (a *Agent) serve(ctx context.Context, c *config.Config, guarded [][]p4front
 	if err := a.gate.Start(ctx); err != nil {
 		return err
 	}
+	if err := a.serveAPI(ctx, c.API); err != nil {
+		return err
+	}
 	for i, e := range c.Endpoints {
 		address := listeners[i].Addr().String()
 		a.workers.Go(func() {
@@ -199,6 +207,9 @@ func (a *Agent) Close() {
 		a.gate.Close()
 		for _, f := range a.fronts {
 			f.Close()
+		}
+		if a.api != nil {
+			a.api.Stop()
 		}
 		a.workers.Wait()
 	})

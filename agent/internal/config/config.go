@@ -29,6 +29,10 @@ type Config struct {
 	Observe, PassUndecided    bool
 	Drain, MaxWait, Timeout   time.Duration
 	Endpoints                 []*Endpoint
+	// API is nil unless the agent serves its own API.
+	API *Endpoint
+	// Data is the folder for what no device holds.
+	Data string
 }
 
 // Endpoint is one P4Runtime server and the address at which the agent stands for it.
@@ -64,6 +68,8 @@ type document struct {
 	MaxWait   *time.Duration `yaml:"max-wait"`
 	Timeout   time.Duration  `yaml:"timeout"`
 	Devices   *yamlfile.Node `yaml:"devices,required"`
+	API       *yamlfile.Node `yaml:"api"`
+	Data      string         `yaml:"data"`
 }
 
 type deviceDoc struct {
@@ -135,6 +141,10 @@ func Parse(path string, data []byte) (*Config, error) {
 			return nil, err
 		}
 	}
+	if err := r.api(c, doc.API); err != nil {
+		return nil, err
+	}
+	c.Data = r.dataFolder(path, doc.Data)
 	return c, nil
 }
 
