@@ -29,7 +29,7 @@ func (v *Verifier) Affected(scope packet.Match, apart ...packet.Match) ([]flow.C
 	r.plan(false, BySource)
 	var jobs []job
 	for i := range r.jobs {
-		if j := &r.jobs[i]; len(r.changed(nil, j)) > 0 || r.landed && r.jumps(j) {
+		if j := &r.jobs[i]; len(r.changed(nil, j)) > 0 || r.lands(j) {
 			jobs = append(jobs, job{before: j.before, after: j.after, prefixes: r.prefixes(j)})
 		}
 	}

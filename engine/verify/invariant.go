@@ -150,7 +150,7 @@ func findingsOf(p *policy.Policy, breaches []policy.Breach) []Finding {
 			findings, places = append(findings, f), append(places, destinations{})
 		}
 		if set, ours := b.Class.Set.(*packetSet); ours {
-			places[i].add(*set)
+			places[i].add(*set, manySplits)
 		}
 	}
 	for i := range findings {

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"github.com/interlock-net/interlock/engine/internal/parallel"
+	"github.com/interlock-net/interlock/engine/internal/symbolic"
 )
 
 // Blame says when a violation is new.
@@ -97,7 +98,7 @@ func share(workers []*worker, jobs []job, progress func(done, total int)) {
 func (v *Verifier) hire(n int) []*worker {
 	for len(v.workers) < n {
 		w := &worker{Verifier: v}
-		w.forget()
+		w.forget(symbolic.NewSpace(v.store))
 		v.workers = append(v.workers, w)
 	}
 	return v.workers[:n]

@@ -184,8 +184,9 @@ func (w *worker) distancesTo(g *goal, world *store.World) []int {
 		switch {
 		case len(g.target) > 0 && !g.target.Has(n):
 		case t.Node(n).Host:
-			reach(n, 0)
-			feed(n, 0)
+			if feed(n, 0); len(g.target) > 0 {
+				reach(n, 0)
+			}
 		case len(g.target) > 0:
 			reach(n, 0)
 		default:

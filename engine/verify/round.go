@@ -76,8 +76,10 @@ type round struct {
 	blame Blame
 	// relinked has the nodes at which a link changed.
 	relinked []network.Node
-	// landed is set if a rewrite may take packets into a prefix that changed.
-	landed  bool
+	// feeding has the behaviours from which rewrites may take packets into a prefix that changed.
+	// If allFeed is set, any may.
+	feeding map[*store.Behaviour]bool
+	allFeed bool
 	listing sync.Once
 }
 
@@ -91,15 +93,15 @@ func (r *round) plan(audit bool, by Blame) {
 			r.add(p)
 		}
 	}
-	r.landed = s.JumpsIntoTouched()
+	r.feeding, r.allFeed = s.Feeding()
 	before, after := s.World(store.Before), s.World(store.After)
-	everywhere := audit || len(r.relinked) > 0 || r.landed && (before.WideJumps() || after.WideJumps())
+	everywhere := audit || len(r.relinked) > 0 || r.allFeed
 	for _, t := range s.StagedTables() {
 		everywhere = everywhere || before.Wide(t) != after.Wide(t)
 	}
-	if everywhere || r.landed {
+	if everywhere || len(r.feeding) > 0 {
 		for _, b := range s.Behaviours() {
-			if b.InUse() && (everywhere || b.Jumps()) {
+			if b.InUse() && (everywhere || r.feeding[b]) {
 				r.find(b, b).unlisted = true
 			}
 		}
@@ -136,6 +138,9 @@ func (r *round) changed(nodes []network.Node, j *job) []network.Node {
 	}
 	return append(nodes, r.relinked...)
 }
+
+// lands reports whether the packets of a job may be taken to a prefix that changed.
+func (r *round) lands(j *job) bool { return r.allFeed || r.feeding[j.before] || r.feeding[j.after] }
 
 // jumps reports whether the packets of a job may be taken to another behaviour.
 func (r *round) jumps(j *job) bool {

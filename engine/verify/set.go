@@ -81,8 +81,21 @@ func (s packetSet) match(prefix cidr.Prefix, terms []packet.Term) packet.Match {
 // Destinations implements [flow.Set].
 func (s packetSet) Destinations() ([]netip.Prefix, bool) {
 	var d destinations
-	d.add(s)
+	d.add(s, manySplits)
 	return d.prefixes(), !d.approximate
+}
+
+// How many prefixes a scattered mask may turn into: few where a write is waiting, and many elsewhere.
+const (
+	fewSplits  = 1 << 10
+	manySplits = 1 << 16
+)
+
+func (r *round) splits() int {
+	if r.audit {
+		return manySplits
+	}
+	return fewSplits
 }
 
 // destinations collects the addresses of sets, by family.
@@ -91,10 +104,10 @@ type destinations struct {
 	approximate bool
 }
 
-func (d *destinations) add(s packetSet) {
+func (d *destinations) add(s packetSet, splits int) {
 	if s.family != packet.NotIP {
 		var exact bool
-		d.parts[s.family], exact = s.diagram.Destinations(d.parts[s.family], s.region)
+		d.parts[s.family], exact = s.diagram.Destinations(d.parts[s.family], s.region, splits)
 		d.approximate = d.approximate || !exact
 	}
 }

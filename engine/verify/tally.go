@@ -157,13 +157,13 @@ func (w *worker) tallyAll(hits []hit, region []cidr.Prefix) {
 		}
 	}
 	for t, union := range unions {
-		t.add(w.setOf(union, region))
+		t.add(w.setOf(union, region), w.round.splits())
 	}
 }
 
 // giveUp records that a goal could not be checked for a region.
 func (w *worker) giveUp(g *goal, region []cidr.Prefix) {
-	w.tallyOf(hit{goal: g, aspect: g.excess}).add(w.setOf(bdd.True, region))
+	w.tallyOf(hit{goal: g, aspect: g.excess}).add(w.setOf(bdd.True, region), w.round.splits())
 }
 
 // absorb takes over what another worker has found.

@@ -53,7 +53,7 @@ func (v *Verifier) SetPolicies(policies []policy.Policy) error {
 	}
 	v.rulebook = book
 	for _, w := range v.workers {
-		w.forget()
+		w.forget(w.sets.Space)
 	}
 	v.store.SetMarks(book.marks())
 	return nil

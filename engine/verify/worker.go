@@ -55,24 +55,23 @@ type hit struct {
 	fault     symbolic.Fault
 }
 
-// forget drops all that the worker remembers from earlier jobs.
-func (w *worker) forget() {
-	w.sets = newScopes(symbolic.NewSpace(w.store), w.topology)
+// forget drops all that the worker remembers from earlier jobs, and goes on in the given space.
+func (w *worker) forget(sp *symbolic.Space) {
+	w.sets = newScopes(sp, w.topology)
 	w.watches, w.distances = map[*aspect]*watch{}, map[distanceKey][]int{}
 }
 
-// attempt runs f, and once more with all the memory to itself if it runs out. It reports whether f finished.
+// attempt runs f, and reports whether it finished. If earlier work had filled its memory, it gets a second try.
 func (w *worker) attempt(f func()) bool {
-	if w.sets.Stale() {
-		w.forget()
+	if !w.sets.Tidy() {
+		w.forget(w.sets.Renewed(false))
 	}
-	const small = 1 << 12
 	for {
-		fresh := w.sets.Size() < small
+		crowded := w.sets.Size() > bdd.MaxNodes/16
 		if bdd.Guard(f) {
 			return true
 		}
-		if w.forget(); fresh {
+		if w.forget(w.sets.Renewed(!crowded)); !crowded {
 			return false
 		}
 	}
@@ -89,7 +88,7 @@ func (w *worker) do(j *job) {
 		for n := range network.Node(w.topology.Nodes()) {
 			w.changed = append(w.changed, n)
 		}
-	} else if w.changed = w.round.changed(w.changed, j); len(w.changed) == 0 && (!w.jumps || !w.round.landed) {
+	} else if w.changed = w.round.changed(w.changed, j); len(w.changed) == 0 && !w.round.lands(j) {
 		return
 	}
 	w.goals = w.goals[:0]

@@ -78,19 +78,16 @@ func (d Diagram) Under(p cidr.Prefix) Diagram {
 	return d
 }
 
-// maxSplits bounds the prefixes that a scattered mask turns into.
-const maxSplits = 1 << 16
-
 // Destinations appends the parts of the given prefixes in which the set has packets.
-// If that takes too many, it appends more addresses and returns false.
-func (d Diagram) Destinations(found, within []cidr.Prefix) (_ []cidr.Prefix, exact bool) {
+// If a scattered mask would add more than about limit, it appends more addresses and returns false.
+func (d Diagram) Destinations(found, within []cidr.Prefix, limit int) (_ []cidr.Prefix, exact bool) {
 	if d.root == False {
 		return found, true
 	}
 	if d.nodes[d.root].v > VarOf(packet.IPDst, 0) {
 		return append(found, within...), true
 	}
-	p := projection{nodes: d.nodes, found: found, budget: maxSplits + 4*len(within), whole: map[Ref]bool{}}
+	p := projection{nodes: d.nodes, found: found, budget: limit + 4*len(within), whole: map[Ref]bool{}}
 	for _, prefix := range within {
 		p.collect(d.Under(prefix).root, prefix)
 	}

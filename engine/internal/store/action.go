@@ -283,19 +283,3 @@ func (s *Store) HasUnknown() bool { return s.actions.unsure > 0 }
 
 // HasUnknownAt is [Store.HasUnknown] for one node.
 func (s *Store) HasUnknownAt(n network.Node) bool { return s.actions.devices[n].unsure > 0 }
-
-// JumpsIntoTouched is false only if no rewrite can move a packet into a touched prefix.
-func (s *Store) JumpsIntoTouched() bool {
-	const maxComparisons = 1 << 14
-	if len(s.actions.jumping)*len(s.touched) > maxComparisons {
-		return true
-	}
-	for _, a := range s.actions.jumping {
-		for _, landing := range a.landings {
-			if slices.ContainsFunc(s.touched, func(p *Prefix) bool { return p.Overlaps(landing) }) {
-				return true
-			}
-		}
-	}
-	return false
-}

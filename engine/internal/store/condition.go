@@ -32,6 +32,22 @@ func (c *Condition) Admits(in network.Port) bool {
 	return found
 }
 
+// Excludes is true only if no packet meets both conditions. It compares them term by term, which is quick.
+func (c *Condition) Excludes(other *Condition) bool {
+	if c == nil {
+		return false
+	}
+	for i := range c.Match.Terms {
+		for j := range other.Match.Terms {
+			a, b := &c.Match.Terms[i], &other.Match.Terms[j]
+			if a.Field == b.Field && (!a.Value.Xor(b.Value).And(a.Mask).And(b.Mask).IsZero() || a.Max.Compare(b.Min) < 0 || b.Max.Compare(a.Min) < 0) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (c *Condition) rank() uint64 {
 	if c == nil {
 		return 0

@@ -17,7 +17,7 @@ type Entry struct {
 	Priority int32
 }
 
-// List is the rules of one table that can act on some packets, highest priority first. It never changes.
+// List is the rules of one table that can act on some packets, highest priority first. Its rules never change.
 type List struct {
 	// Route is set if the list is one rule that sends every packet there and does nothing else.
 	Route   network.Port
@@ -27,6 +27,11 @@ type List struct {
 	// Total is set if some rule is sure to take every packet.
 	Total                         bool
 	Conditional, SeesPorts, Jumps bool
+
+	// Base, unless nil, is an earlier list of the same table's wide rules. It treats alike
+	// every packet that meets none of the conditions of Delta.
+	Base  *List
+	Delta []*Condition
 
 	hash uint64
 	next listID

@@ -2,7 +2,6 @@ package store
 
 import (
 	"math"
-	"slices"
 	"sync"
 )
 
@@ -148,24 +147,4 @@ func (r *refresher) shadow(hooks []hook) bool {
 		}
 	}
 	return false
-}
-
-// refreshWide rebuilds the wide lists of the tables whose wide rules have changed.
-func (s *Store) refreshWide() {
-	if len(s.staleWide) == 0 {
-		return
-	}
-	slices.Sort(s.staleWide)
-	for _, t := range slices.Compact(s.staleWide) {
-		s.merger.entries = s.merger.entries[:0]
-		s.merger.extend(span{}, s.wideRules[t].hooks)
-		list := s.worlds[Before].wide[t]
-		if len(s.merger.entries) == 0 {
-			list = nil
-		} else if list == nil || !slices.Equal(list.Entries, s.merger.entries) {
-			list = s.lists.make(slices.Clone(s.merger.entries))
-		}
-		s.worlds[After].setWide(t, list)
-	}
-	s.staleWide = s.staleWide[:0]
 }

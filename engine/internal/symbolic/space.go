@@ -7,6 +7,8 @@
 package symbolic
 
 import (
+	"maps"
+
 	"github.com/interlock-net/interlock/engine/internal/bdd"
 	"github.com/interlock-net/interlock/engine/internal/store"
 	"github.com/interlock-net/interlock/engine/network"
@@ -14,7 +16,7 @@ import (
 )
 
 // Space holds the sets and headers of one goroutine's graphs, and remembers how they were worked out.
-// It only grows: replace it when it is [Space.Stale].
+// It only grows: replace it when it is past [Space.Tidy].
 type Space struct {
 	*bdd.Manager
 	store  *store.Store
@@ -25,9 +27,12 @@ type Space struct {
 	edited     map[editKey]Header
 	conditions map[conditionKey]bdd.Ref
 	decisions  map[decisionKey][]choice
-	// remembered counts the choices within decisions.
-	remembered int
-	universes  [store.Families]bdd.Ref
+	// remembered measures the decisions, and pinned the wide lists that they keep from being freed.
+	remembered, pinned int
+	// hopeless has the tables that are known to overflow a space, and deciding the one now being worked out.
+	hopeless  map[listPair]bool
+	deciding  listPair
+	universes [store.Families]bdd.Ref
 }
 
 type editKey struct {
@@ -52,9 +57,37 @@ func NewSpace(s *store.Store) *Space {
 	return sp
 }
 
-// Stale reports whether the space holds so much that starting afresh is better.
-func (sp *Space) Stale() bool {
-	return sp.Size() > bdd.MaxNodes/4 || sp.remembered+len(sp.conditions)+len(sp.edited)+8*len(sp.headers) > 1<<18
+// Renewed returns an empty space to take the place of sp. If sp has overflowed for no fault of earlier work,
+// the new one gives up at once on the table that did it, so that one bad table does not slow every write.
+func (sp *Space) Renewed(hopeless bool) *Space {
+	const remembered = 256
+	next := NewSpace(sp.store)
+	if len(sp.hopeless) < remembered {
+		next.hopeless = sp.hopeless
+	}
+	if hopeless && sp.deciding.list != nil {
+		if next.hopeless == nil {
+			next.hopeless = map[listPair]bool{}
+		}
+		next.hopeless[sp.deciding] = true
+	}
+	return next
+}
+
+const maxRemembered = 1 << 18
+
+// Tidy forgets the decisions of wide rules that have been replaced, once there are many.
+// It returns false if the space still holds so much that starting afresh is better.
+func (sp *Space) Tidy() bool {
+	if sp.pinned > maxRemembered {
+		current := map[*store.List]bool{nil: true}
+		for t := range network.Table(sp.store.Topology.Tables()) {
+			current[sp.store.World(store.Before).Wide(t)], current[sp.store.World(store.After).Wide(t)] = true, true
+		}
+		maps.DeleteFunc(sp.decisions, func(key decisionKey, _ []choice) bool { return !current[key.wide] })
+		sp.pinned = 0
+	}
+	return sp.Size() <= bdd.MaxNodes/4 && sp.remembered+len(sp.conditions)+len(sp.edited)+8*len(sp.headers) <= maxRemembered
 }
 
 // Universe returns all the packets of a family. Sets within IPv4 and IPv6 say nothing of eth.type.
