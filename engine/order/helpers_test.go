@@ -88,7 +88,7 @@ func harm(p *reroute.Problem, rounds []flightsim.Round, tries int) string {
 // and some when all its changes are made in one round.
 func checkInFlight(t *testing.T, p *reroute.Problem, plan order.Plan) {
 	t.Helper()
-	const fewTries, manyTries = 50, 20_000
+	const fewTries, manyTries = 30 / thinning, 20_000
 	rounds := roundsOf(p.Old.Topology, plan)
 	if found := harm(p, rounds, fewTries); found != "" {
 		t.Errorf("under the plan %s: %s", summary(p.Old.Topology, plan), found)

@@ -40,7 +40,10 @@ func (in instance) read() *reroute.Problem {
 
 func TestPublishedInstances(t *testing.T) {
 	outcomes := map[string]order.Outcome{"solvable": order.Planned, "no-order": order.Impossible, "bad-final": order.NewBroken}
-	for _, in := range instances(t) {
+	for i, in := range instances(t) {
+		if i%thinning != 0 || thinning > 1 && in.switches > 1000 {
+			continue
+		}
 		t.Run(in.name, func(t *testing.T) {
 			t.Parallel()
 			p := in.read()

@@ -144,7 +144,13 @@ func randomPaths(seed uint64, byDevice bool) *trial {
 	tr := &trial{Problem: p, changes: changesBetween(p)}
 	tr.units = flightsim.Units(p.Old.Topology, tr.changes, byDevice)
 	tr.holds = func(state uint) bool {
-		return len(twin.Audit(tr.twinOf(state), p.Policies, p.Packets).With(twin.Violated)) == 0
+		failures := twin.Audit(tr.twinOf(state), p.Policies, p.Packets)
+		if len(failures) > 0 && len(failures.With(twin.Violated)) == 0 {
+			// The twin cannot tell when paths go round a cycle.
+			rules := network.Network{Topology: p.Old.Topology, Rules: tr.twinOf(state).Rules()}
+			return verifierOf(rules, p.Policies).Audit(nil).Verdict() == verify.Holds
+		}
+		return len(failures) == 0
 	}
 	return tr
 }
@@ -247,7 +253,7 @@ func (tr *trial) simulate(plan order.Plan) string {
 	}
 	sim := flightsim.New(tr.Old, tr.Policies, tr.Packets, 0)
 	sim.ExcuseFaults()
-	for range 10 {
+	for range 10 / thinning {
 		if check(sim.Play(roundsOf(tr.Old.Topology, plan))); len(sim.Violations()) > 0 {
 			return "in flight: " + sim.Violations()[0].String()
 		}

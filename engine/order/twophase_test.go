@@ -37,7 +37,7 @@ func checkTwoPhase(t *testing.T, p *reroute.Problem, plan order.Plan) {
 	if !plan.TwoPhase || plan.Minimal {
 		t.Fatalf("%s: %s", plan.Outcome, summary(p.Old.Topology, plan))
 	}
-	if found := harm(p, roundsOf(p.Old.Topology, plan), 20); found != "" {
+	if found := harm(p, roundsOf(p.Old.Topology, plan), 20/thinning); found != "" {
 		t.Errorf("under %s: %s", summary(p.Old.Topology, plan), found)
 	}
 	state := twin.New(p.Old)

@@ -84,11 +84,11 @@ func (l *lookup) consider(r *network.Rule) {
 			lacks[side] = l.offer(version, when)
 		}
 	}
-	switch possible := false; {
+	switch {
 	case lacks[0] && lacks[1]:
 	case lacks[0] || lacks[1]:
-		l.passed, possible = p.narrow(l.passed, slices.Index(lacks[:], true))
-		l.open = l.open && possible
+		passed, possible := p.narrow(l.passed, slices.Index(lacks[:], true))
+		l.passed, l.open = passed, l.open && possible
 	default:
 		l.open = false
 	}

@@ -80,9 +80,10 @@ func (p *product) label() {
 	// The arcs into one place form a list, linked by their positions plus one.
 	head, next := make([]int, len(p.places)), make([]int, len(p.arcs))
 	for i, a := range p.arcs {
-		if a.ending == goesOn {
+		switch a.ending {
+		case goesOn:
 			next[i], head[a.to] = head[a.to], i+1
-		} else if a.ending == p.judged {
+		case p.judged:
 			add(a, p.monitor.End())
 		}
 	}

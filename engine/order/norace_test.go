@@ -1,0 +1,5 @@
+//go:build !race
+
+package order_test
+
+const thinning = 1
