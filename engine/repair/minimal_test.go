@@ -130,25 +130,29 @@ func TestCostEqualsBruteForce(t *testing.T) {
 
 func TestIntegerProgramEqualsBruteForce(t *testing.T) {
 	for name, methods := range map[string]repair.Methods{
-		"plain":      {NoGraphs: true, NoSlicing: true, NoCompression: true},
+		"plain":      plainProgram,
 		"sliced":     {NoGraphs: true, NoCompression: true},
 		"compressed": {NoGraphs: true, NoSlicing: true},
 		"both":       {NoGraphs: true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			first, end := seeds(40)
-			equal, options := 0, repair.Options{Solver: cbc(t)}
-			for seed := first; seed < end; seed++ {
-				p := newPuzzle(seed)
-				best := p.cheapest(shallow)
-				if best > 0 && compare(t, seed, p, best, repair.New(verifier(t, p.network(), p.policies), options).With(methods).All(t.Context())) {
-					equal++
-				}
-			}
-			if t.Logf("%d networks, %d at the brute force's cost above zero", end-first, equal); equal < int(end-first)/5 {
-				t.Error("too few repairs were proven")
-			}
+			solveAll(t, cbc(t), methods)
 		})
+	}
+}
+
+func solveAll(t *testing.T, s repair.Solver, methods repair.Methods) {
+	first, end := seeds(40)
+	equal, options := 0, repair.Options{Solver: s}
+	for seed := first; seed < end; seed++ {
+		p := newPuzzle(seed)
+		best := p.cheapest(shallow)
+		if best > 0 && compare(t, seed, p, best, repair.New(verifier(t, p.network(), p.policies), options).With(methods).All(t.Context())) {
+			equal++
+		}
+	}
+	if t.Logf("%d networks, %d at the brute force's cost above zero", end-first, equal); equal < int(end-first)/5 {
+		t.Error("too few repairs were proven")
 	}
 }

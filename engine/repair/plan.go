@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/interlock-net/interlock/engine/internal/overlap"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair/internal/extract"
@@ -121,7 +122,7 @@ func (s *session) planParts(sc scope, by []packet.Match) outcome {
 	}
 	whole := found()
 	for _, part := range scopes {
-		if whole.add(s.plan(part)); whole.Verdict == Impossible {
+		if whole.add(s.plan(part)); whole.Verdict == Impossible && !s.salvaging {
 			break
 		}
 	}
@@ -204,7 +205,7 @@ func (p *plan) narrow(matches []packet.Match) []packet.Match {
 	var narrowed []packet.Match
 	for _, m := range matches {
 		for _, source := range p.narrowed {
-			if !space.Overlap(m, source) {
+			if !overlap.Matches(m, source) {
 				continue
 			}
 			terms := source.Terms
@@ -217,9 +218,15 @@ func (p *plan) narrow(matches []packet.Match) []packet.Match {
 	return narrowed
 }
 
+// impatience shortens the search when a write is waiting.
+const impatience = 7
+
 func (s *session) solveOptions() solve.Options {
 	o := s.methods
 	o.Cache = &s.cache
+	if s.staged {
+		o.Rivals += impatience
+	}
 	if solver := s.options.Solver; solver != nil {
 		o.Solver = func(ctx context.Context, program []byte) (map[string]float64, bool, error) {
 			solution, err := solver.Solve(ctx, program)
@@ -261,7 +268,8 @@ func (p *plan) doubt(plans int) string {
 	switch cost := len(p.Flips(p.On)); {
 	case plans > 1 && len(p.graph.Rewritten) > 0:
 		return joinedByRewrites
-	case cost == 0 || p.Proven && !p.unsure:
+	case cost == 0 || p.Proven && !p.unsure,
+		cost == 1 && !slices.ContainsFunc(p.Goals, func(g model.Goal) bool { return g.Kind == model.Balance }):
 		return ""
 	case p.Trouble != nil:
 		return p.Trouble.Error()

@@ -27,6 +27,9 @@ type Options struct {
 	DestinationOnly bool
 	// Tolerates picks the policies whose violations need no repair. A repair adds none to them.
 	Tolerates func(*policy.Policy) bool
+	// Salvage asks, when the verdict is [Impossible], for the edges and changes that repair all that can be repaired.
+	// It suits a failure that cannot be refused, such as that of a link.
+	Salvage bool
 	// Progress, if set, is told how many of the classes have been looked at.
 	Progress func(done, total int)
 }

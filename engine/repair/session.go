@@ -30,6 +30,8 @@ type session struct {
 	// findings are those that the current round is to repair.
 	findings []verify.Finding
 	vetoes   []veto
+	// salvaging leaves alone what cannot be repaired.
+	salvaging bool
 }
 
 func (r *Repairer) run(ctx context.Context, staged bool) Result {
@@ -57,7 +59,7 @@ func (r *Repairer) run(ctx context.Context, staged bool) Result {
 			if round > 0 {
 				return Result{Reason: "after a repair of other packets, " + step.Reason}
 			}
-			return step
+			return s.salvage(step)
 		}
 		result.Edges, result.Changes = append(result.Edges, step.Edges...), append(result.Changes, step.Changes...)
 		if result.Minimal, result.Reason = step.Minimal, step.Reason; round > 0 {
@@ -66,6 +68,18 @@ func (r *Repairer) run(ctx context.Context, staged bool) Result {
 	}
 	if len(report.Undecided) > 0 {
 		return Result{Reason: "the result cannot be verified: " + v.Summary(report.Undecided[0])}
+	}
+	return result
+}
+
+// salvage adds to an impossible result a repair of the rest, if the verifier finds that it makes nothing worse.
+func (s *session) salvage(result Result) Result {
+	if result.Verdict != Impossible || !s.options.Salvage {
+		return result
+	}
+	s.salvaging, s.vetoes, s.tolerated = true, nil, append(s.tolerated, s.findings...)
+	if rest, report := s.round(); rest.Verdict == Possible && report.Verdict() == verify.Holds {
+		result.Edges, result.Changes = rest.Edges, rest.Changes
 	}
 	return result
 }
@@ -124,6 +138,12 @@ func (s *session) round() (Result, verify.Report) {
 		return Result{Reason: err.Error()}, verify.Report{}
 	}
 	mark := s.verifier.Mark()
+	if result, ok := s.shortcut(scopes); ok && s.verifier.Apply(result.Changes...) == nil {
+		if report := s.withoutTolerated(s.judge()); report.Verdict() == verify.Holds {
+			return result, report
+		}
+		s.verifier.UndoTo(mark)
+	}
 	outcomes := make([]*outcome, len(scopes))
 	var refused []Edge
 	for attempt := range maxAttempts {
@@ -164,6 +184,9 @@ func (s *session) planAll(scopes []scope, outcomes []*outcome) outcome {
 	for i, sc := range scopes {
 		if outcomes[i] == nil {
 			o := s.plan(sc)
+			if s.salvaging {
+				o = found(o.plans...)
+			}
 			outcomes[i] = &o
 		}
 		if whole.add(*outcomes[i]); whole.Verdict == Impossible {

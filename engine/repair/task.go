@@ -7,6 +7,7 @@ import (
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair/internal/extract"
 	"github.com/interlock-net/interlock/engine/repair/internal/model"
+	"github.com/interlock-net/interlock/engine/repair/internal/solve"
 )
 
 // freedom is how finely a repair may steer a class.
@@ -56,6 +57,10 @@ func (s *session) task(sc scope, f freedom) *task {
 			failing := now.Failing(t.Start, &goal)
 			if excused := s.excused(t.graph, goal, failing); len(excused) > 0 {
 				goal.Sources, failing = except(goal.Sources, excused), except(failing, excused)
+			}
+			if s.salvaging {
+				stranded := solve.Stranded(s.ctx, t.Problem, goal, failing)
+				goal.Sources, failing = except(goal.Sources, stranded), except(failing, stranded)
 			}
 			for _, v := range failing {
 				t.failing[v], broken = true, true

@@ -121,7 +121,7 @@ func (s installed) run(ctx context.Context, dir string, program []byte) (repair.
 	if ctx.Err() != nil {
 		return repair.Solution{}, nil
 	}
-	// HiGHS exits with 1 after a mere warning, such as reaching its time limit.
+	// Older versions of HiGHS exit with 1 after a mere warning, such as reaching its time limit.
 	text, err := readSolution(dir)
 	var exit *exec.ExitError
 	if err != nil || failure != nil && (!errors.As(failure, &exit) || exit.ExitCode() != 1) {

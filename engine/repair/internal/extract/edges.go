@@ -1,8 +1,6 @@
 package extract
 
 import (
-	"slices"
-
 	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
@@ -63,7 +61,7 @@ func (b *builder) wanted(port network.Port, layer int) bool {
 		return len(peers) > 0
 	}
 	peer := b.topology.Port(peers[0]).Node
-	return b.keys[peer].role == model.Device || b.Welcome.Has(int32(peer)) || b.owns(peer, layer)
+	return b.keys[peer].role == model.Device || b.Welcome.Has(int32(peer)) || layer == 0 && b.owners[peer] || layer > 0 && b.owns(peer, layer)
 }
 
 func (g *Graph) owns(n network.Node, layer int) bool {
@@ -80,16 +78,28 @@ func (g *Graph) owns(n network.Node, layer int) bool {
 	return false
 }
 
+// findHomes marks the hosts that have the class's address, and the devices on which they hang.
+func (b *builder) findHomes() {
+	b.homes, b.owners = make([]bool, b.topology.Nodes()), make([]bool, b.topology.Nodes())
+	for n := range network.Node(len(b.homes)) {
+		if info := b.topology.Node(n); info.Host && b.owns(n, 0) {
+			b.owners[n] = true
+			for _, port := range info.Ports {
+				for _, peer := range b.topology.Port(port).Peers {
+					b.homes[b.topology.Port(peer).Node] = true
+				}
+			}
+		}
+	}
+}
+
 // rank is highest at a device that the destination hangs on, and then for the longest prefix.
 func (b *builder) rank(at located) int16 {
 	if b.bare || at.rule == nil {
 		return 0
 	}
 	rank := int16(at.rule.Match.Dst.Bits() + 2)
-	if slices.ContainsFunc(b.topology.Node(at.node).Ports, func(port network.Port) bool {
-		peers := b.topology.Port(port).Peers
-		return len(peers) == 1 && b.keys[b.topology.Port(peers[0]).Node].role == model.Sender && b.owns(b.topology.Port(peers[0]).Node, at.layer)
-	}) {
+	if at.layer == 0 && b.homes[at.node] {
 		rank += 2 * packet.MaxWidth
 	}
 	return rank

@@ -50,6 +50,7 @@ type Graph struct {
 	spec     *Spec
 	topology *network.Topology
 	layers   []layer
+	owners   []bool
 	// decisions has an entry for each site.
 	decisions []located
 }
@@ -80,6 +81,7 @@ type builder struct {
 	vertices map[key]model.Vertex
 	// sees marks the devices that have a place for each port.
 	sees   []bool
+	homes  []bool
 	shared map[key][]int32
 	arena  []branch
 	slab   []decision
@@ -116,6 +118,9 @@ func build(spec *Spec, state flow.State, sees []bool, bare bool) *builder {
 				Nodes: t.Nodes(), Places: make([]model.Place, 0, places), Sites: make([]model.Site, 0, places), Links: make([]model.Link, 0, edges),
 			},
 		},
+	}
+	if !bare {
+		b.findHomes()
 	}
 	devices := 0
 	for n := range network.Node(t.Nodes()) {

@@ -24,9 +24,15 @@ type Order struct {
 // Orders returns what the devices must do to use the given edges and weights.
 func (g *Graph) Orders(on []bool, weights map[model.Edge]uint32) []Order {
 	changed := make([]bool, len(g.Sites))
-	for e, link := range g.Links {
-		w, weighed := weights[model.Edge(e)]
-		changed[link.Site] = changed[link.Site] || on[e] != g.Start.On[e] || weighed && w != link.Weight
+	for e, was := range g.Start.On {
+		if on[e] != was {
+			changed[g.Links[e].Site] = true
+		}
+	}
+	for e, weight := range weights {
+		if weight != g.Links[e].Weight {
+			changed[g.Links[e].Site] = true
+		}
 	}
 	var orders []Order
 	// A rule for all ports would override those for some, so these are given again above it.
@@ -171,4 +177,4 @@ func (g *Graph) peer(segment model.Vertex, n network.Node) model.Vertex {
 }
 
 // Owns reports whether a host has the address that the class is sent to.
-func (g *Graph) Owns(host network.Node) bool { return g.owns(host, 0) }
+func (g *Graph) Owns(host network.Node) bool { return g.owners[host] }

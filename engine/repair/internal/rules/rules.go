@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/interlock-net/interlock/engine/flow"
+	"github.com/interlock-net/interlock/engine/internal/overlap"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair/internal/extract"
@@ -96,7 +97,7 @@ func (w Writer) above(o extract.Order, m packet.Match) network.Change {
 	rule := network.Rule{Table: o.Table, Match: m, In: o.In, Action: o.Action}
 	top, highest := int64(math.MinInt32), []network.Rule(nil)
 	for r := range w.State.Overlapping(o.Table, m) {
-		if priority := int64(r.Priority); priority >= top && space.Overlap(r.Match, m) {
+		if priority := int64(r.Priority); priority >= top && overlap.Matches(r.Match, m) {
 			if priority > top {
 				top, highest = priority, nil
 			}

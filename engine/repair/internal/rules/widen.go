@@ -3,6 +3,7 @@ package rules
 import (
 	"slices"
 
+	"github.com/interlock-net/interlock/engine/internal/overlap"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair/internal/extract"
@@ -74,7 +75,7 @@ func (w Writer) filling(o extract.Order, wanted []packet.Match, m packet.Match) 
 func (w Writer) shadows(rule network.Rule) (shadows []packet.Match, op network.Op, ok bool) {
 	for r := range w.State.Overlapping(rule.Table, rule.Match) {
 		switch {
-		case r.Priority < rule.Priority || !space.Overlap(r.Match, rule.Match):
+		case r.Priority < rule.Priority || !overlap.Matches(r.Match, rule.Match):
 		case sameRule(r, rule) && r.Tag == rule.Tag:
 			op = network.Modify
 		case r.Priority == rule.Priority || len(r.In) > 0 || r.Action.Verb == network.Absent || len(shadows) == maxShadows:

@@ -142,7 +142,15 @@ func (s *solver) deliveryBound(c model.Config, goal *model.Goal, removals, enoug
 		}
 	}
 	best := 0
+	if len(failing) > 0 {
+		if best = s.ascent(c, goal.Target, failing, true, enough); removals > 0 && best < enough {
+			best = max(best, removals+s.ascent(c, goal.Target, failing, false, enough-removals))
+		}
+	}
 	for _, source := range troubled {
+		if best >= enough {
+			break
+		}
 		path := s.route(c, s.tripOf(c, goal.Target, source), nil)
 		if path == nil {
 			return infinite
@@ -151,15 +159,6 @@ func (s *solver) deliveryBound(c model.Config, goal *model.Goal, removals, enoug
 		if !s.copies {
 			best = max(best, path[len(path)-1].cost)
 		}
-		if best >= enough {
-			return best
-		}
-	}
-	if len(failing) == 0 {
-		return best
-	}
-	if best = max(best, s.ascent(c, goal.Target, failing, true, enough)); removals > 0 && best < enough {
-		best = max(best, removals+s.ascent(c, goal.Target, failing, false, enough-removals))
 	}
 	return best
 }

@@ -21,9 +21,9 @@ type search struct {
 func (s *solver) deepen(work int) {
 	until := s.Work + work
 	for !s.settled() {
-		d := search{solver: s, config: s.Start.Clone(), until: until}
+		d := search{solver: s, config: s.base.Clone(), until: until}
 		switch {
-		case d.dive(s.lower):
+		case d.dive(s.lower - s.forced):
 			s.offer(d.config.On)
 		case d.stopped:
 			return
@@ -37,7 +37,7 @@ func (s *solver) deepen(work int) {
 
 // plunge looks for any repair at all, and proves that there is none if it ends in time.
 func (s *solver) plunge(work int) {
-	d := search{solver: s, config: s.Start.Clone(), until: s.Work + work}
+	d := search{solver: s, config: s.base.Clone(), until: s.Work + work}
 	if d.dive(infinite - 1) {
 		s.trim(d.config.On)
 		s.offer(d.config.On)

@@ -52,13 +52,16 @@ type solver struct {
 	ctx          context.Context
 	lower, upper int
 	copies       bool
+	// base is the start, after so many flips that are forced.
+	base   model.Config
+	forced int
 	// sent marks the edges of hosts.
 	sent    []bool
 	circuit circuit.Circuit
 }
 
 func newSolver(ctx context.Context, p *model.Problem, o Options) *solver {
-	s := &solver{Judge: model.NewJudge(p), Options: o, ctx: ctx, lower: 1, upper: infinite, sent: make([]bool, len(p.Links))}
+	s := &solver{Judge: model.NewJudge(p), Options: o, ctx: ctx, base: p.Start, lower: 1, upper: infinite, sent: make([]bool, len(p.Links))}
 	for _, place := range p.Places {
 		site := &p.Sites[place.Site]
 		s.copies = s.copies || site.Copies
@@ -72,6 +75,25 @@ func newSolver(ctx context.Context, p *model.Problem, o Options) *solver {
 // Hopeless reports whether the lower bounds alone show that there is no repair.
 func Hopeless(ctx context.Context, p *model.Problem) bool {
 	return newSolver(ctx, p, Options{}).bound(p.Start, infinite) == infinite
+}
+
+// Stranded returns those of a goal's failing sources for which it is [Hopeless] even alone.
+func Stranded(ctx context.Context, p *model.Problem, goal model.Goal, failing []model.Vertex) []model.Vertex {
+	if len(failing) == 0 {
+		return nil
+	}
+	s := newSolver(ctx, &model.Problem{Graph: p.Graph, Start: p.Start, Goals: []model.Goal{goal}}, Options{})
+	if goal.Kind == model.Deliver || goal.Kind == model.Hops {
+		remaining, limit := s.remaining(goal.Target), unlimited
+		if goal.Kind == model.Hops {
+			limit = goal.Limit
+		}
+		return slices.DeleteFunc(slices.Clone(failing), func(v model.Vertex) bool { return remaining[v] <= limit })
+	}
+	return slices.DeleteFunc(slices.Clone(failing), func(v model.Vertex) bool {
+		s.Goals[0].Sources = []model.Vertex{v}
+		return s.bound(p.Start, infinite) < infinite
+	})
 }
 
 // Solve returns the best repair that it can find before ctx ends.
@@ -123,6 +145,17 @@ func (s *solver) byGraphs() {
 	if s.lower = max(s.lower, s.bound(s.Start, s.upper)); s.On != nil && !s.settled() {
 		s.trim(s.On)
 		s.offer(s.On)
+	}
+	if s.settled() {
+		return
+	}
+	s.base = s.Start.Clone()
+	more := s.force()
+	if s.lower = min(max(s.lower, s.forced+more), infinite); s.forced > 0 && !s.settled() {
+		if c := s.base.Clone(); s.greedy(c) {
+			s.offer(c.On)
+		}
+		s.lower = min(max(s.lower, s.forced+s.bound(s.base, s.upper-s.forced)), infinite)
 	}
 	s.deepen(min(shortSearch, s.patience()))
 	if s.On == nil && !s.settled() {

@@ -5,59 +5,13 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/interlock-net/interlock/engine/internal/overlap"
 	"github.com/interlock-net/interlock/engine/packet"
 )
 
-// Overlap reports whether some packet is in both matches.
-func Overlap(a, b packet.Match) bool {
-	if a.Dst.IsValid() && b.Dst.IsValid() && !a.Dst.Overlaps(b.Dst) {
-		return false
-	}
-	if len(a.Terms) == 0 && len(b.Terms) == 0 {
-		return true
-	}
-	terms := slices.Concat(a.AllTerms(), b.AllTerms())
-	for i, t := range terms {
-		for _, other := range terms[i+1:] {
-			if other.Field != t.Field {
-				continue
-			}
-			if !t.Value.Xor(other.Value).And(t.Mask).And(other.Mask).IsZero() {
-				return false
-			}
-			t.Value, t.Mask = t.Value.Or(other.Value), t.Mask.Or(other.Mask)
-			if other.Min.Compare(t.Min) > 0 {
-				t.Min = other.Min
-			}
-			if other.Max.Compare(t.Max) < 0 {
-				t.Max = other.Max
-			}
-		}
-		if !satisfiable(t) {
-			return false
-		}
-	}
-	return true
-}
-
-// satisfiable looks for the least value from t.Min on that fits the mask. Above the highest bit in which it differs
-// from t.Min, where it has a one, the two agree.
-func satisfiable(t packet.Term) bool {
-	if t.Min.And(t.Mask) == t.Value {
-		return t.Min.Compare(t.Max) <= 0
-	}
-	for i := range packet.MaxWidth {
-		least := t.Min.AndNot(packet.Ones(i)).Or(packet.Uint(1).Shl(i)).Or(t.Value.And(packet.Ones(i)))
-		if !t.Min.Bit(i) && least.And(t.Mask) == t.Value {
-			return least.Compare(t.Max) <= 0
-		}
-	}
-	return false
-}
-
 // AnyOverlap reports whether m shares a packet with any of the matches.
 func AnyOverlap(matches []packet.Match, m packet.Match) bool {
-	return slices.ContainsFunc(matches, func(other packet.Match) bool { return Overlap(other, m) })
+	return slices.ContainsFunc(matches, func(other packet.Match) bool { return overlap.Matches(other, m) })
 }
 
 // Within reports whether each condition of outer follows from one of m. It may miss that m lies within outer.
