@@ -109,9 +109,9 @@ type dump struct {
 	name      string
 	pos       textfile.Pos
 	hasRoutes bool
-	routes    []routeJSON
-	nexthops  []nexthopJSON
-	links     []linkJSON
+	routes    []*routeJSON
+	nexthops  []*nexthopJSON
+	links     []*linkJSON
 	ruleLists []ruleList
 }
 
@@ -164,7 +164,11 @@ func (d *dump) parseList(list []byte, at func(int) textfile.Pos) (known bool, er
 		d.links, err = decodeItems(d.links, list, at)
 	case keys["priority"]:
 		rules := ruleList{file: at(0).File}
-		rules.rules, err = decodeItems(rules.rules, list, at)
+		var items []*ruleJSON
+		items, err = decodeItems(items, list, at)
+		for _, item := range items {
+			rules.rules = append(rules.rules, *item)
+		}
 		d.ruleLists = append(d.ruleLists, rules)
 	case keys["lladdr"] || keys["state"]:
 		// Neighbours, which change no route.
@@ -201,7 +205,7 @@ func firstKeys(list []byte) (map[string]bool, bool) {
 func decodeItems[T any, P interface {
 	*T
 	setOrigin(origin)
-}](items []T, list []byte, at func(int) textfile.Pos) ([]T, error) {
+}](items []P, list []byte, at func(int) textfile.Pos) ([]P, error) {
 	dec := json.NewDecoder(bytes.NewReader(list))
 	dec.DisallowUnknownFields()
 	if _, err := dec.Token(); err != nil {
@@ -223,7 +227,7 @@ func decodeItems[T any, P interface {
 			from.strange = key
 		}
 		P(&item).setOrigin(from)
-		items = append(items, item)
+		items = append(items, &item)
 	}
 	return items, nil
 }

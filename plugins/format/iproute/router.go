@@ -31,8 +31,8 @@ func newRouter(d *dump) (*router, error) {
 		Router:  routed.Router{Name: d.name, Pos: d.pos},
 		objects: map[uint32]*nexthopJSON{}, tables: map[string][]route{}, vrfs: map[string][]string{}, vrfDevices: map[string]bool{},
 	}
-	for i := range d.nexthops {
-		r.objects[d.nexthops[i].ID] = &d.nexthops[i]
+	for _, object := range d.nexthops {
+		r.objects[object.ID] = object
 	}
 	if err := r.readLinks(d.links); err != nil {
 		return nil, err
@@ -46,8 +46,9 @@ func newRouter(d *dump) (*router, error) {
 		ipv4  bool
 	}
 	files := map[listing]string{}
-	for i := range d.routes {
-		j := &d.routes[i]
+	for i, j := range d.routes {
+		// A full table is too large to hold in both forms.
+		d.routes[i] = nil
 		if j.Family.lower() == "mpls" {
 			return nil, j.pos.Errorf("MPLS routes are not read").WithFix("list only the IPv4 and IPv6 routes")
 		}
@@ -80,7 +81,7 @@ func newRouter(d *dump) (*router, error) {
 	return r, nil
 }
 
-func (r *router) readLinks(links []linkJSON) error {
+func (r *router) readLinks(links []*linkJSON) error {
 	for _, link := range links {
 		iface := string(link.Ifname)
 		if link.Linkinfo.Kind == "vrf" {

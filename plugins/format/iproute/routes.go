@@ -50,12 +50,14 @@ var routeTypes = map[string]string{
 	"6": "blackhole", "7": "unreachable", "8": "prohibit", "9": "throw",
 }
 
+var preferences = map[string]int{"high": -1, "low": 1}
+
 // readRoute returns a route without hops if the kernel passes over it.
 func (r *router) readRoute(j *routeJSON) (rt route, err error) {
 	if j.Dst == "" {
 		return rt, j.pos.Errorf(`this route has no "dst"`).WithFix("save the output of `ip -json route` unchanged")
 	}
-	rt = route{metric: j.Metric, preference: map[string]int{"high": -1, "low": 1}[j.Pref.lower()], tos: j.TOS.lower()}
+	rt = route{metric: j.Metric, preference: preferences[j.Pref.lower()], tos: j.TOS.lower()}
 	if rt.Prefix, err = destination(j); err != nil {
 		return rt, err
 	}
@@ -200,7 +202,7 @@ func chosen(routes []route) []route {
 	}
 	index := make(map[key]int, len(routes))
 	bySource := map[netip.Prefix]bool{}
-	var kept []route
+	kept := make([]route, 0, len(routes))
 	for _, rt := range routes {
 		k := key{rt.Prefix, rt.from, rt.tos}
 		if rt.tos != "" && len(rt.Hops) == 1 && rt.Hops[0].Action != nil && !rt.throws && rt.Hops[0] != routed.Discard {

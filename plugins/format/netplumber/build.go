@@ -7,6 +7,7 @@ import (
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/plugins/format"
+	"github.com/interlock-net/interlock/plugins/format/internal/sniff"
 )
 
 // maxRules limits the model, in which a rule of an inner table stands once for each of its ports.
@@ -55,6 +56,7 @@ func build(in *input) (*format.Document, error) {
 			return nil, err
 		}
 	}
+	b.addOrigins()
 	b.Notes = in.notes
 	doc := b.Document
 	return &doc, nil
@@ -132,6 +134,29 @@ func (b *builder) addRules() error {
 		}
 	}
 	return nil
+}
+
+// addOrigins lets a packet that starts at a router, on no port, pass over the input stage. All of NetPlumber's rules
+// name ports, so without this any isolation from a router would hold.
+func (b *builder) addOrigins() {
+	var portsOnly []string
+	for _, t := range b.in.tables {
+		if t.isInner() {
+			continue
+		}
+		node := b.Node(t.device.node)
+		if len(t.device.tables) == 1 || len(t.device.tables[1].arrivals) != 1 {
+			portsOnly = append(portsOnly, node.Name)
+			continue
+		}
+		b.Rules = append(b.Rules, network.Rule{Table: t.table, Priority: -2, Action: &network.Action{Verb: network.Goto, Table: node.Tables[1]}})
+		if len(node.Ports) > 0 {
+			b.Rules = append(b.Rules, network.Rule{Table: t.table, Priority: -1, In: slices.Clone(node.Ports), Action: &network.Action{Verb: network.Miss}})
+		}
+	}
+	if len(portsOnly) > 0 {
+		b.in.notes = append(b.in.notes, "The rules of "+sniff.List(portsOnly)+" take only packets that come in on a port, and none that start there.")
+	}
 }
 
 func (b *builder) innerField() packet.Field {

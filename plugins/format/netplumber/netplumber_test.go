@@ -48,10 +48,12 @@ var tagged = []string{"source-a a:east exited", "source-a a:west b:22 probe-b de
 
 func TestSample(t *testing.T) {
 	n := ft.Read(t, name, sample)
-	n.HasSize("2 devices, 2 hosts, 3 links, 6 rules")
+	n.HasSize("2 devices, 2 hosts, 3 links, 8 rules")
 	n.Sends("source-a", "ip.dst=10.2.0.0", tagged...)
 	n.Sends("source-a", "ip.dst=10.1.0.0", "source-a a dropped")
 	n.Sends("source-a", "ip.dst=11.0.0.0", "source-a a no-rule")
+	n.Sends("a", "ip.dst=10.1.0.0", "a dropped")
+	n.Sends("a:east", "eth.type=arp", "a no-rule")
 	n.Sends("b:21", "ip.dst=10.2.0.0,vlan=4", "b no-rule")
 	if got := n.Rules[2].Match; got.Dst.String() != "10.0.0.0/8" || len(got.Terms) > 0 {
 		t.Errorf("a route became %+v", got)

@@ -33,7 +33,8 @@ type arrival struct {
 
 func newPlumbing(n *ft.Network) *plumbing {
 	p := &plumbing{n, map[network.Table][]plumbedRule{}, map[arrival][]plumbedRule{}, map[network.Table]bool{}}
-	rules := slices.Clone(n.Rules)
+	// Those below 0 are for packets that start at a router, which NetPlumber does not have.
+	rules := slices.DeleteFunc(slices.Clone(n.Rules), func(r network.Rule) bool { return r.Priority < 0 })
 	slices.SortFunc(rules, func(a, b network.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
 	for _, r := range rules {
 		headers := anyHeader
@@ -123,9 +124,9 @@ func TestLoopReportsEqualNetPlumbers(t *testing.T) {
 		data, size string
 		sources    []source
 	}{
-		// Each of Stanford's 16 rules for several inner ports stands once for each.
-		{"netplumber-stanford", "16 devices, 0 hosts, 37 links, 8840 rules", []source{{"bbra_rtr", "te7/4", 3288}, {"boza_rtr", "te3/3", 147490}}},
-		{"netplumber-internet2", "9 devices, 18 hosts, 260 links, 77841 rules", []source{{"atla", "100001", 15}}},
+		// The files have 8,792 and 77,841 rules. Each router gains two, and a rule for several inner ports stands once for each.
+		{"netplumber-stanford", "16 devices, 0 hosts, 37 links, 8872 rules", []source{{"bbra_rtr", "te7/4", 3288}, {"boza_rtr", "te3/3", 147490}}},
+		{"netplumber-internet2", "9 devices, 18 hosts, 260 links, 77859 rules", []source{{"atla", "100001", 15}}},
 	} {
 		t.Run(c.data, func(t *testing.T) {
 			n := ft.Load(t, name, testenv.Data(t, c.data))

@@ -170,6 +170,7 @@ func (b *Builder) AddRoutes(r *Router, table network.Table, routes []Route) {
 		}
 		return true
 	}
+	b.Rules = slices.Grow(b.Rules, len(routes))
 	for _, route := range routes {
 		rule := network.Rule{
 			Table: table, Priority: int32(route.Prefix.Bits())*scale + 2*int32(route.Rank),
