@@ -109,3 +109,11 @@ func (n *Namespace) Dial(ctx context.Context, address string) (conn net.Conn, er
 	})
 	return conn, err
 }
+
+// Do runs f in the namespace, where the sockets that it opens stay. F must not call the namespace's methods.
+func (n *Namespace) Do(f func() error) error { return n.do(f) }
+
+// Path returns a file by which other code and other processes can enter the namespace while it is open.
+func (n *Namespace) Path() string {
+	return fmt.Sprintf("/proc/%d/task/%d/ns/net", os.Getpid(), n.thread)
+}

@@ -29,6 +29,9 @@ type Config struct {
 	Observe, PassUndecided    bool
 	Drain, MaxWait, Timeout   time.Duration
 	Endpoints                 []*Endpoint
+	// Places holds, by name, the devices whose ports are on this machine.
+	Places map[string]Place
+	Flush  Flush
 	// API is nil unless the agent serves its own API.
 	API *Endpoint
 	// Data is the folder for what no device holds.
@@ -67,6 +70,7 @@ type document struct {
 	Drain     time.Duration  `yaml:"drain"`
 	MaxWait   *time.Duration `yaml:"max-wait"`
 	Timeout   time.Duration  `yaml:"timeout"`
+	Flush     *yamlfile.Node `yaml:"flush"`
 	Devices   *yamlfile.Node `yaml:"devices,required"`
 	API       *yamlfile.Node `yaml:"api"`
 	Data      string         `yaml:"data"`
@@ -80,6 +84,9 @@ type deviceDoc struct {
 	Ports     map[string]uint32 `yaml:"ports"`
 	ListenTLS *listenTLSDoc     `yaml:"listen-tls"`
 	TargetTLS *targetTLSDoc     `yaml:"target-tls"`
+
+	Netns      *yamlfile.Node `yaml:"netns"`
+	Interfaces *yamlfile.Node `yaml:"interfaces"`
 }
 
 // Load reads a configuration file. The paths in it are relative to its folder.
@@ -127,6 +134,9 @@ func Parse(path string, data []byte) (*Config, error) {
 		return nil, err
 	}
 	if c.PassUndecided, err = isSecond(doc.Undecided, "answer", "reject", "pass"); err != nil {
+		return nil, err
+	}
+	if c.Flush, err = r.flush(doc.Flush); err != nil {
 		return nil, err
 	}
 	devices, err := doc.Devices.Entries()
@@ -193,6 +203,9 @@ func (r *reader) addDevice(c *Config, e yamlfile.Entry) (err error) {
 	}
 	device := Device{Pos: e.Key.Pos, Name: e.Name, ID: doc.DeviceID, Ports: doc.Ports}
 	if device.Profile, err = r.profile(doc.Profile); err != nil {
+		return err
+	}
+	if err := r.place(c, e, doc.Netns, doc.Interfaces, false); err != nil {
 		return err
 	}
 	endpoint := &Endpoint{Pos: doc.Listen.Pos, Devices: []Device{device}}

@@ -1,0 +1,216 @@
+package ebpf
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/interlock-net/interlock/ebpf/internal/probe"
+)
+
+const (
+	// waveLimit ends a wave whose packets are still known to be queued. The flush fails, and may be tried again.
+	waveLimit = time.Minute
+	// laneWidth is how many waves of one key run at once. The rest share the next, or paths would multiply.
+	laneWidth = 2
+)
+
+// proof is how much is known about some packets, from best to worst. Markers carry these numbers.
+type proof uint8
+
+const (
+	// proved means that they were seen to leave.
+	proved proof = iota
+	// timed means that somewhere the timer stood in for that, and has run.
+	timed
+	// owed means that their trail was lost, and the timer has yet to run.
+	owed
+	// looping is like owed, and ends the rest of the flush too.
+	looping
+	// unfinished means that they may well be there still.
+	unfinished
+)
+
+type outcome struct {
+	proof  proof
+	reason string
+}
+
+func (o outcome) and(other outcome) outcome {
+	if other.proof > o.proof {
+		return other
+	}
+	return o
+}
+
+// outcomeOf reads the error of a wait.
+func (d *device) outcomeOf(err error) outcome {
+	var unproved probe.Unproved
+	switch {
+	case err == nil:
+		return outcome{}
+	case errors.As(err, &unproved):
+		return outcome{timed, fmt.Sprintf("%s: %v", d.Name, err)}
+	case errors.Is(err, context.DeadlineExceeded):
+		return outcome{unfinished, fmt.Sprintf("old packets are still at or beyond %s after %v", d.Name, waveLimit)}
+	case errors.Is(err, context.Canceled):
+		return outcome{unfinished, "the probes of " + d.Name + " were detached"}
+	}
+	return outcome{owed, fmt.Sprintf("%s: %v", d.Name, err)}
+}
+
+// waveKey names the waves of one flush that have the same number of links still allowed.
+// A wave waits only for waves with fewer, so none waits for itself.
+type waveKey struct {
+	flush uint64
+	hops  uint8
+}
+
+// wave follows, out of the network, the packets that had reached a device when it began.
+type wave struct {
+	destinations []netip.Prefix
+	// outcome is set before done is closed.
+	outcome outcome
+	done    chan struct{}
+}
+
+type lane struct {
+	running int
+	// next has not begun, so it can still be joined.
+	next *wave
+}
+
+// join returns a wave that covers the destinations and begins after the call.
+func (d *device) join(key waveKey, destinations []netip.Prefix) *wave {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	l := d.lanes[key]
+	if l == nil {
+		l = new(lane)
+		d.lanes[key] = l
+	}
+	if l.next == nil {
+		l.next = &wave{done: make(chan struct{})}
+	}
+	l.next.destinations = append(l.next.destinations, destinations...)
+	if l.running < laneWidth {
+		l.running++
+		go func() {
+			for w := d.take(key); w != nil; w = d.take(key) {
+				w.outcome = d.follow(key, w.destinations)
+				close(w.done)
+			}
+		}()
+	}
+	return l.next
+}
+
+func (d *device) take(key waveKey) (w *wave) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	l := d.lanes[key]
+	if w, l.next = l.next, nil; w == nil {
+		if l.running--; l.running == 0 {
+			delete(d.lanes, key)
+		}
+	}
+	return w
+}
+
+func (d *device) follow(key waveKey, destinations []netip.Prefix) outcome {
+	o := d.oracle
+	if known, ok := o.looping.Load(key.flush); ok {
+		return known.(outcome)
+	}
+	a, err := d.acquire()
+	if err != nil {
+		return outcome{owed, fmt.Sprintf("%s has no probes: %v", d.Name, err)}
+	}
+	defer a.users.Done()
+	ctx, cancel := context.WithTimeout(a.ctx, waveLimit)
+	defer cancel()
+
+	routes, result := d.cross(ctx, a, Query{Device: d.Name, Destinations: destinations, First: key.hops == o.options.MaxHops})
+	if routes.Unknown != "" {
+		result = result.and(outcome{owed, d.Name + ": " + routes.Unknown})
+	}
+	var mu sync.Mutex
+	var ports sync.WaitGroup
+	for name, onward := range routes.Ports {
+		ports.Go(func() {
+			beyond := d.leave(ctx, a, name, key, onward)
+			if beyond.proof == looping {
+				if _, known := o.looping.LoadOrStore(key.flush, beyond); !known {
+					time.AfterFunc(waveLimit, func() { o.looping.Delete(key.flush) })
+				}
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			result = result.and(beyond)
+		})
+	}
+	ports.Wait()
+	return result
+}
+
+// cross waits until the packets are at the device's outgoing ports. Only then does it ask which those may be,
+// so that the answer takes in every rule that the packets can have met.
+func (d *device) cross(ctx context.Context, a *attachment, q Query) (Routes, outcome) {
+	options := &d.oracle.options
+	result := d.outcomeOf(a.AwaitForwarding(ctx, options.Timer))
+	routes := options.Route(q)
+	if !routes.Copies || !d.Userspace || result.proof != proved {
+		return routes, result
+	}
+	// The first copy to leave was counted off for all of them.
+	sleep(ctx, options.Timer)
+	result = d.outcomeOf(errors.Join(ctx.Err(), d.oracle.sweeper.Sweep()))
+	return options.Route(q), result.and(outcome{timed, d.Name + " may copy the packets, which counts cannot follow"})
+}
+
+// leave follows the packets that are at a port.
+func (d *device) leave(ctx context.Context, a *attachment, name string, key waveKey, destinations []netip.Prefix) outcome {
+	o := d.oracle
+	port := slices.IndexFunc(d.Ports, func(p Port) bool { return p.Name == name })
+	if port < 0 {
+		return outcome{owed, fmt.Sprintf("%s:%s has no probes", d.Name, name)}
+	}
+	peer := d.Ports[port].Peer
+	if peer == (End{}) {
+		result := d.outcomeOf(a.AwaitQueue(ctx, port, o.patience))
+		return result.and(d.outcomeOf(o.sweeper.Sweep()))
+	}
+	result := d.outcomeOf(a.AwaitNeighbours(ctx, port))
+	result = result.and(d.outcomeOf(a.AwaitQueue(ctx, port, o.patience)))
+	if why := d.unmarkable(a, port); why != "" {
+		return result.and(outcome{owed, why})
+	}
+	if key.hops == 0 {
+		return result.and(outcome{looping, fmt.Sprintf("the packets may be looping, through %s and %s", d.Name, peer.Device)})
+	}
+	key.hops--
+	return result.and(d.ask(ctx, a, port, marker{kind: request, waveKey: key, nonce: newID(), destinations: destinations}))
+}
+
+// unmarkable says why no marker is to be sent at a port, or returns "".
+func (d *device) unmarkable(a *attachment, port int) string {
+	peer := d.Ports[port].Peer.Device
+	if !d.oracle.probed(peer) {
+		return peer + " has no probes"
+	}
+	if why := a.Reordering(port); why != "" {
+		return d.Name + ": " + why
+	}
+	if local := d.oracle.devices[peer]; local != nil {
+		theirs, err := local.acquire()
+		if err != nil {
+			return fmt.Sprintf("%s has no probes: %v", peer, err)
+		}
+		theirs.users.Done()
+	}
+	return ""
+}
