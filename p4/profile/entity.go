@@ -108,6 +108,11 @@ func (p *Program) tableEntry(e *p4v1.TableEntry, tag uint32) Meaning {
 		return Meaning{}
 	}
 	rule.Tag, rule.Label = tag, entryLabel{p, t, e}
+	// The prefix of a plain route is its key already, and the engine knows routes by their having no tag.
+	if m := rule.Match; misfit == "" && len(t.info.GetMatchFields()) == 1 && e.GetPriority() == 0 &&
+		len(m.Terms)+len(rule.In) == 0 && m.Dst.Bits() == int(rule.Priority) {
+		rule.Tag = 0
+	}
 	if misfit != "" {
 		rule.Action = unknown("matches on %s in %s, which its profile does not describe or which does not fit", misfit, t.spec.name)
 	} else {
