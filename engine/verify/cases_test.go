@@ -153,6 +153,38 @@ func TestWideFieldsAreSwappedThroughScratch(t *testing.T) {
 	}
 }
 
+func TestRestoredLinkMakesAnUntouchedPathTooLong(t *testing.T) {
+	l := newLab(t, "h1-s1 s1-s2 s2-s3 s3-s4 s4-s5 s5-h2 s1-a a-b b-s5")
+	direct := l.reach("h1", "h2")
+	direct.Shortest = true
+	l.require(direct)
+	l.admit(append(l.route("s1", "s2", "s3", "s4", "s5", "h2"), network.Change{Op: network.PortDown, Port: l.port("a", "b")})...)
+	l.refuse("too-long h1 -> s1 -> s2 -> s3 -> s4 -> s5 -> h2", network.Change{Op: network.PortUp, Port: l.port("a", "b")})
+}
+
+func TestTableGoesToItself(t *testing.T) {
+	l := newLab(t, "s1-s2")
+	l.require(loopFree)
+	l.refuse("loop s1", l.put("s1", 24, theSubnet, &network.Action{Verb: network.Goto}))
+}
+
+func TestGroupWithNoLivePortIsAHole(t *testing.T) {
+	l := newLab(t, "s1-h1 s1-h2")
+	l.require(blackHoleFree)
+	l.admit(network.Change{Op: network.PortDown, Port: l.port("s1", "h2")})
+	member := l.forward("s1", "h1")
+	member.Watch = l.port("s1", "h2")
+	l.refuse("black-hole s1", l.put("s1", 24, theSubnet, &network.Action{Verb: network.Any, Branches: []*network.Action{member}}))
+}
+
+func TestUnknownUpstreamMayFeedALeak(t *testing.T) {
+	l := newLab(t, "h1-s1 s1-s2 s2-s3 s3-h2")
+	l.admit(append(l.route("s2", "s3"), l.put("s1", 24, theSubnet, &network.Action{Verb: network.Unknown, Reason: "it is an extern"}))...)
+	l.require(policy.Policy{Name: "apart", Kind: policy.Isolate, From: l.nodes("h1"), To: l.nodes("h2")})
+	l.refuse("undecided h1 -> s1", l.route("s3", "h2")...)
+	l.admit(l.put("s3", 8, l.match("ip.dst=11.0.0.0/8"), l.forward("s3", "h2")))
+}
+
 func TestScatteredDestinationsAreApproximate(t *testing.T) {
 	l := newLab(t, "s1-s2")
 	l.require(blackHoleFree)

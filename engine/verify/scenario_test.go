@@ -59,12 +59,15 @@ type recipe struct {
 	policies func(*randnet.Generator) []policy.Policy
 	// steps, unless zero, is the length of the history.
 	steps int
+	// addressless, unless zero, is the share of the changes that have no destination.
+	addressless float64
 }
 
 func (r recipe) scenario(seed uint64) scenario {
 	features := randnet.Mix(seed, r.allowed) | r.always
 	g, random := randnet.New(seed, features), rand.New(rand.NewPCG(seed, 3))
 	s := scenario{Generator: g, rules: g.Rules, policies: r.policies(g)}
+	g.Addressless = cmp.Or(r.addressless, g.Addressless)
 	committed := twin.New(g.Network)
 	staged := committed
 	// Networks with few classes are quick to judge, and get longer histories.

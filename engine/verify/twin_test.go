@@ -127,6 +127,29 @@ func TestTwinAgreesOnVerdicts(t *testing.T) {
 	}
 }
 
+func shortestPaths(g *randnet.Generator) []policy.Policy {
+	return []policy.Policy{{
+		Name: "shortest", Kind: policy.Constrain, From: g.Hosts, To: g.Hosts, Constraints: policy.Constraints{Shortest: true},
+	}}
+}
+
+// With few features there are few classes, so histories can be longer, and one fault does not hide behind another.
+func TestTwinAgreesOnFeaturesAlone(t *testing.T) {
+	everywhere := plain(policy.LoopFree, policy.BlackHoleFree)
+	for name, r := range map[string]recipe{
+		"tables":   {always: randnet.Tables, allowed: randnet.Scratch, policies: everywhere},
+		"watch":    {always: randnet.Watch | randnet.Failures, policies: basics},
+		"arrival":  {always: randnet.Arrival, allowed: randnet.NoHairpin | randnet.OddLinks, policies: basics},
+		"copies":   {always: randnet.Copies | randnet.ECMP, allowed: randnet.OddLinks, policies: ofKinds(3, policy.Reach)},
+		"filters":  {always: randnet.Ranges, allowed: randnet.Rewrites | randnet.Ties | randnet.Former | randnet.Arrival | randnet.Tables | randnet.NotIP, addressless: 0.8, policies: ofKinds(2)},
+		"nat":      {always: randnet.Rewrites, allowed: randnet.Masks | randnet.Translation | randnet.Former | randnet.Failures, policies: ofKinds(3)},
+		"shortest": {always: randnet.Failures, allowed: randnet.ECMP, policies: shortestPaths},
+	} {
+		r.seeds, r.steps = 4, 40
+		t.Run(name, func(t *testing.T) { forScenarios(t, r, verdictsAgree) })
+	}
+}
+
 func FuzzTwinAgreesOnVerdicts(f *testing.F) {
 	f.Add(uint64(1 << 32))
 	f.Fuzz(func(t *testing.T, seed uint64) {

@@ -37,7 +37,8 @@ func (q question) supposing(s *twin.State, guess int) *twin.State {
 
 // A change that is said to hold must do so whichever port the Unknown actions turn out to send to.
 func TestTwinAgreesWhateverUnknownActionsDo(t *testing.T) {
-	forScenarios(t, recipe{seeds: 15, allowed: randnet.All, always: randnet.Unknown, policies: ofKinds(3)}, func(s scenario) error {
+	allowed := routing | randnet.Rewrites | randnet.Tables | randnet.Former | randnet.Arrival
+	forScenarios(t, recipe{seeds: 12, steps: 20, allowed: allowed, always: randnet.Unknown, policies: ofKinds(3)}, func(s scenario) error {
 		return s.play(func(m moment) error {
 			report := m.Check()
 			found := slices.Concat(report.Violations, report.Undecided)

@@ -149,7 +149,7 @@ func (g *Generator) Match() packet.Match {
 	switch {
 	case g.sometimes(NotIP, 0.2):
 		and(packet.EthType, pick(g, "arp", "arp", "ipv4", "ipv6"))
-	case g.chance(0.12):
+	case g.chance(g.Addressless):
 	default:
 		switch low := g.rand.IntN(8); {
 		case g.sometimes(Masks, 0.4):

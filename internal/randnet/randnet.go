@@ -25,6 +25,8 @@ type Generator struct {
 	Devices, Hosts []network.Node
 	// Packets has a member of every class.
 	Packets []packet.Packet
+	// Addressless is the chance that a later match says nothing of addresses.
+	Addressless float64
 
 	rand *rand.Rand
 	// homes has the prefixes routed to each host, IPv4 first. They are its addresses if it declares any.
@@ -36,10 +38,11 @@ type Generator struct {
 // New returns a network of two to five devices and two or three hosts. Most of its routes are right.
 func New(seed uint64, features Features) *Generator {
 	g := &Generator{
-		Network:  network.Network{Topology: network.NewTopology()},
-		Features: features,
-		rand:     rand.New(rand.NewPCG(seed, 2)),
-		homes:    map[network.Node][]netip.Prefix{},
+		Network:     network.Network{Topology: network.NewTopology()},
+		Features:    features,
+		Addressless: 0.12,
+		rand:        rand.New(rand.NewPCG(seed, 2)),
+		homes:       map[network.Node][]netip.Prefix{},
 	}
 	g.NoHairpin = g.has(NoHairpin)
 	g.addFields()
