@@ -24,7 +24,8 @@ type device struct {
 	// probes is nil while there are none, for the reason in trouble.
 	probes  *attachment
 	trouble error
-	lanes   map[waveKey]*lane
+	// next has each key of which a wave is crossing the device, with the wave that waits its turn, if any.
+	next map[waveKey]*wave
 	// serving holds the nonces of the requests that are not answered yet.
 	serving map[uint64]bool
 }
@@ -40,7 +41,7 @@ type attachment struct {
 func newDevice(o *Oracle, d Device) *device {
 	return &device{
 		Device: d, oracle: o, silent: make([]atomic.Bool, len(d.Ports)), trouble: errors.New("they are being attached"),
-		lanes: map[waveKey]*lane{}, serving: map[uint64]bool{},
+		next: map[waveKey]*wave{}, serving: map[uint64]bool{},
 	}
 }
 

@@ -12,12 +12,8 @@ import (
 	"github.com/interlock-net/interlock/ebpf/internal/probe"
 )
 
-const (
-	// waveLimit ends a wave whose packets are still known to be queued. The flush fails, and may be tried again.
-	waveLimit = time.Minute
-	// laneWidth is how many waves of one key run at once. The rest share the next, or paths would multiply.
-	laneWidth = 2
-)
+// waveLimit ends a wave whose packets are still known to be queued. The flush fails, and may be tried again.
+const waveLimit = time.Minute
 
 // proof is how much is known about some packets, from best to worst. Markers carry these numbers.
 type proof uint8
@@ -64,7 +60,6 @@ func (d *device) outcomeOf(err error) outcome {
 }
 
 // waveKey names the waves of one flush that have the same number of links still allowed.
-// A wave waits only for waves with fewer, so none waits for itself.
 type waveKey struct {
 	flush uint64
 	hops  uint8
@@ -78,50 +73,45 @@ type wave struct {
 	done    chan struct{}
 }
 
-type lane struct {
-	running int
-	// next has not begun, so it can still be joined.
-	next *wave
-}
-
 // join returns a wave that covers the destinations and begins after the call.
+// Waves of one key cross the device in turn, and those that wait become one, or they would multiply with the paths.
 func (d *device) join(key waveKey, destinations []netip.Prefix) *wave {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	l := d.lanes[key]
-	if l == nil {
-		l = new(lane)
-		d.lanes[key] = l
+	w, crossing := d.next[key]
+	if w == nil {
+		w = &wave{done: make(chan struct{})}
+		d.next[key] = w
 	}
-	if l.next == nil {
-		l.next = &wave{done: make(chan struct{})}
-	}
-	l.next.destinations = append(l.next.destinations, destinations...)
-	if l.running < laneWidth {
-		l.running++
-		go func() {
-			for w := d.take(key); w != nil; w = d.take(key) {
-				w.outcome = d.follow(key, w.destinations)
-				close(w.done)
-			}
-		}()
-	}
-	return l.next
-}
-
-func (d *device) take(key waveKey) (w *wave) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	l := d.lanes[key]
-	if w, l.next = l.next, nil; w == nil {
-		if l.running--; l.running == 0 {
-			delete(d.lanes, key)
-		}
+	w.destinations = append(w.destinations, destinations...)
+	if !crossing {
+		go d.run(key)
 	}
 	return w
 }
 
-func (d *device) follow(key waveKey, destinations []netip.Prefix) outcome {
+// run runs the next wave of a key.
+func (d *device) run(key waveKey) {
+	d.mu.Lock()
+	w := d.next[key]
+	d.next[key] = nil
+	d.mu.Unlock()
+	crossed := sync.OnceFunc(func() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.next[key] == nil {
+			delete(d.next, key)
+		} else {
+			go d.run(key)
+		}
+	})
+	slices.SortFunc(w.destinations, netip.Prefix.Compare)
+	w.outcome = d.follow(key, slices.Compact(w.destinations), crossed)
+	crossed()
+	close(w.done)
+}
+
+func (d *device) follow(key waveKey, destinations []netip.Prefix, crossed func()) outcome {
 	o := d.oracle
 	if known, ok := o.looping.Load(key.flush); ok {
 		return known.(outcome)
@@ -135,6 +125,7 @@ func (d *device) follow(key waveKey, destinations []netip.Prefix) outcome {
 	defer cancel()
 
 	routes, result := d.cross(ctx, a, Query{Device: d.Name, Destinations: destinations, First: key.hops == o.options.MaxHops})
+	crossed()
 	if routes.Unknown != "" {
 		result = result.and(outcome{owed, d.Name + ": " + routes.Unknown})
 	}
