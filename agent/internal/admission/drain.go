@@ -4,11 +4,19 @@ import (
 	"slices"
 	"time"
 
+	"github.com/interlock-net/interlock/engine/flow"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 )
 
 const flushRetry = time.Second
+
+// Model calls read with the network as committed, former actions included. Writes wait meanwhile.
+func (g *Gate) Model(read func(flow.State)) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	read(g.verifier.Before())
+}
 
 // drain forgets former actions once the packets that they forwarded have left.
 // One flush serves every change that was confirmed before it began.
