@@ -3,24 +3,37 @@ package admission
 import (
 	"slices"
 	"sort"
+	"time"
 )
 
-// choose sorts the pending updates of a round into chosen and deferred, and leaves the rest for later.
+// choose sorts the pending updates of a round into chosen and objections, and leaves the rest for later.
 func (s *submission) choose() error {
 	s.begin()
 	if s.Atomicity != Partial {
 		return s.chooseAllOrNone()
 	}
 	s.prune()
-	_, err := s.bisect(s.pending[:s.distinct()])
+	_, err := s.bisect(s.unblocked(s.pending[:s.distinct()]))
 	return err
 }
 
-// begin translates the proposal if need be, and answers the updates that need no judging.
+// begin starts a round.
 func (s *submission) begin() {
 	s.gate.mu.Lock()
 	defer s.gate.mu.Unlock()
 	s.latest++
+	if s.results == nil {
+		s.queue.arrivals++
+		s.ticket = s.queue.arrivals
+	}
+	if s.hasAhead = len(s.queue.waiting) > 0; s.counted > 0 {
+		s.now, s.wake = time.Now(), s.gate.nextProgress()
+	}
+	s.translate()
+}
+
+// translate translates the proposal if need be, and answers the updates that need no judging. It needs the lock.
+func (s *submission) translate() {
 	if s.translatedAt == s.reads {
 		return
 	}
@@ -58,7 +71,7 @@ func (s *submission) distinct() int {
 // bisect approves what it can of part, on top of what is chosen already, and reports whether to go on.
 // The lock is let go between checks, so that a large batch does not stall other devices.
 func (s *submission) bisect(part []int) (more bool, err error) {
-	if len(s.deferred) > 0 {
+	if len(s.objections) > 0 {
 		if n := slices.IndexFunc(part, func(i int) bool { return s.updates[i].InOrder }); n >= 0 {
 			_, err := s.bisect(part[:n])
 			return false, err
@@ -72,7 +85,7 @@ func (s *submission) bisect(part []int) (more bool, err error) {
 	case err != nil || refused == nil:
 		return err == nil, err
 	case len(part) == 1:
-		s.deferred = append(s.deferred, objection{part[0], refused})
+		s.objections = append(s.objections, objection{part[0], refused})
 		return true, nil
 	}
 	if more, err := s.bisect(part[:len(part)/2]); !more {
@@ -93,6 +106,9 @@ func (s *submission) chooseAllOrNone() error {
 	culprit := slices.IndexFunc(s.results, func(err error) bool { return err != nil })
 	var refused *Refusal
 	if culprit < 0 {
+		if len(s.unblocked(s.pending)) < len(s.pending) {
+			return nil
+		}
 		var err error
 		if refused, err = s.try(s.pending, true); err != nil || refused == nil {
 			return err
@@ -106,12 +122,12 @@ func (s *submission) chooseAllOrNone() error {
 	for _, i := range s.pending {
 		switch {
 		case i == culprit && refused != nil:
-			s.deferred = append(s.deferred, objection{i, refused})
+			s.objections = append(s.objections, objection{i, refused})
 		case s.results[i] == nil:
-			s.deferred = append(s.deferred, objection{i, refusal(Aborted, "update %d of this atomic batch was refused", culprit)})
+			s.objections = append(s.objections, objection{i, refusal(Aborted, "update %d of this atomic batch was refused", culprit)})
 		}
 	}
-	if len(s.deferred) == 0 {
+	if len(s.objections) == 0 {
 		s.prune()
 	}
 	return nil

@@ -25,9 +25,13 @@ type Device struct {
 	turn              chan struct{}
 	queued            atomic.Int32
 	readDue, drainDue signal
+	// editor is nil if repairs cannot change the device.
+	editor  Editor
+	overlay overlay
 
 	// The gate's lock guards the rest.
 	ledger ledger
+	queue  queue
 	// latest is the last round that began, and confirmed the last whose outcome is known.
 	latest, confirmed round
 	// inFlight undoes each update that the device has not answered yet.
@@ -48,6 +52,8 @@ type Device struct {
 	// veil is the rule that hides the device in the model while it is stale.
 	veil      *network.Rule
 	lastError string
+	// severed holds the rules that the device lost together with their links.
+	severed map[ruleID]network.Rule
 }
 
 // Guard puts a device under the gate, before [Gate.Start]. It is stale until it has been read.
@@ -58,11 +64,15 @@ func (g *Gate) Guard(node network.Node, read Reader) *Device {
 	d := &Device{
 		gate: g, node: node, name: name, logger: g.options.Logger.With("device", name), read: read,
 		turn: make(chan struct{}, 1), readDue: newSignal(), drainDue: newSignal(), ledger: newLedger(),
+		queue: queue{review: make(chan struct{}, 1)},
 	}
 	g.devices[node] = d
 	d.doubt("it has not been read yet")
 	return d
 }
+
+// Name returns the name that the network gives the device.
+func (d *Device) Name() string { return d.name }
 
 // Doubt takes the fact that the device may have changed unseen. It is stale until it has been read again.
 func (d *Device) Doubt(why string) {
@@ -179,7 +189,11 @@ func (d *Device) readIfStale() {
 		}
 		began := time.Now()
 		rules, err := d.read(d.gate.ctx)
-		if !d.takeReading(rules, err, doubts, began) {
+		overtaken := d.takeReading(rules, err, doubts, began)
+		if d.overlay.unsaved {
+			d.recordOverlay()
+		}
+		if !overtaken {
 			return
 		}
 	}
@@ -215,12 +229,14 @@ func (d *Device) takeReading(rules func() []network.Rule, err error, doubts int,
 	} else {
 		d.latest++
 		changes := d.ledger.reconcile(nil, held, d.latest)
+		d.noteSevered(changes)
 		g.accept(changes)
 		d.logger.Info("device read", "reason", d.stale, "rules", len(held), "drift", len(changes))
 	}
 	if !began.Before(d.lingerUntil) {
 		d.lingerUntil = time.Time{}
 	}
+	d.reconcileOverlay()
 	d.reads++
 	d.confirmed, d.stale, d.lastError, d.expected = d.latest, "", "", time.Time{}
 	// Tables saved over ones that were never read leave packets to unknown rules until the commit.

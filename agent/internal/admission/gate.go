@@ -28,8 +28,15 @@ type Options struct {
 	PassUndecided bool
 	// MaxWait bounds how long an update waits for earlier changes to be installed and drained, or for a read-back.
 	MaxWait time.Duration
+	// MaxHold is how long an update is held for a policy that has no deadline of its own.
+	MaxHold time.Duration
+	// MaxHeld bounds the updates that are held or deferred for one device.
+	MaxHeld int
 	// Linger is how long a device may go on with a call that was given up.
 	Linger  time.Duration
+	Repairs Repairs
+	// Data is the folder in which repairs are recorded. If it is empty they are not.
+	Data    string
 	Flusher dataplane.Flusher
 	Log     changelog.Log
 	Logger  *slog.Logger
@@ -37,21 +44,24 @@ type Options struct {
 
 // Gate judges changes against the model of a network.
 type Gate struct {
-	options Options
-	ctx     context.Context // ends with Close
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-	auditor auditor
+	options  Options
+	ctx      context.Context // ends with Close
+	stop     context.CancelFunc
+	workers  sync.WaitGroup
+	auditor  auditor
+	workshop workshop
 
-	mu        sync.Mutex
-	topology  *network.Topology
-	verifier  *verify.Verifier
-	responses map[string]policy.Response
-	devices   map[network.Node]*Device
+	mu       sync.Mutex
+	topology *network.Topology
+	verifier *verify.Verifier
+	policies map[string]*policy.Policy
+	devices  map[network.Node]*Device
 	// failed holds the PortDown and DeviceDown changes in force.
 	failed map[Element]bool
 	// progress, unless nil, is closed when something happens that may let a waiting update pass.
 	progress chan struct{}
+	// held counts the updates in the queues of all devices.
+	held int
 }
 
 // New returns a gate whose model starts with the rules of the devices that nobody guards.
@@ -60,7 +70,8 @@ func New(n network.Network, options Options) (*Gate, error) {
 	g := &Gate{
 		options: options, topology: n.Topology, verifier: verify.New(n.Topology),
 		devices: map[network.Node]*Device{}, failed: map[Element]bool{},
-		auditor: auditor{due: newSignal()},
+		auditor:  auditor{due: newSignal()},
+		workshop: workshop{turn: make(chan struct{}, 1), due: newSignal(), urgent: newSignal()},
 	}
 	if err := g.verifier.Load(n.Rules); err != nil {
 		return nil, err
@@ -72,6 +83,9 @@ func New(n network.Network, options Options) (*Gate, error) {
 // Start begins to keep the model of each guarded device true, and to report on the network.
 // It returns once it has tried to read every device, or when ctx ends.
 func (g *Gate) Start(ctx context.Context) error {
+	if err := g.loadOverlays(); err != nil {
+		return err
+	}
 	var tried []chan struct{}
 	for _, d := range g.devices {
 		done := make(chan struct{})
@@ -91,12 +105,15 @@ func (g *Gate) Start(ctx context.Context) error {
 		}
 	}
 	g.workers.Go(g.auditWhenDue)
+	g.workers.Go(g.keepUp)
 	return nil
 }
 
 // Close stops the gate's own work, and gives up the calls to devices that are under way.
 func (g *Gate) Close() {
+	g.mu.Lock() // no worker is added after this
 	g.stop()
+	g.mu.Unlock()
 	g.workers.Wait()
 }
 
@@ -118,11 +135,12 @@ func (g *Gate) SetPolicies(parse func(*network.Topology) ([]policy.Policy, error
 	if err := g.verifier.SetPolicies(policies); err != nil {
 		return err
 	}
-	g.responses = map[string]policy.Response{}
+	g.policies = map[string]*policy.Policy{}
 	for _, p := range policies {
-		g.responses[p.Name] = p.OnViolation
+		g.policies[p.Name] = &p
 	}
 	g.announce()
+	g.workshop.renew()
 	g.auditor.due.raise()
 	return nil
 }
@@ -198,6 +216,7 @@ func (g *Gate) replay(changes []network.Change) {
 		return
 	}
 	g.verifier.Commit()
+	g.workshop.note(changes)
 	for _, c := range changes {
 		switch c.Op {
 		case network.PortUp, network.PortDown:
@@ -207,6 +226,7 @@ func (g *Gate) replay(changes []network.Change) {
 		default:
 		}
 	}
+	g.stir(changes)
 	g.announce()
 }
 

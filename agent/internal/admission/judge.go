@@ -58,6 +58,9 @@ func (s *submission) tryOnce(part []int, keep, mayRetry bool) (refused *Refusal,
 	if refused != nil && len(choices) == 1 && !choices[0].expected && unknown == "" {
 		return foregone(s.updates[part[0]].Changes[0].Op), false, nil
 	}
+	if keep {
+		refused = s.divert(refused, part)
+	}
 	if refused != nil || !keep {
 		return refused, false, nil
 	}
@@ -66,6 +69,7 @@ func (s *submission) tryOnce(part []int, keep, mayRetry bool) (refused *Refusal,
 			return nil, false, err
 		}
 		g.verifier.Commit()
+		g.workshop.note(changes)
 	}
 	committed = true
 	s.chosen, s.alarms = append(s.chosen, choices...), append(s.alarms, alarms...)
@@ -92,7 +96,7 @@ func (s *submission) stage(part []int) ([]choice, []network.Change) {
 	changes := make([]network.Change, 0, len(part))
 	for n, i := range part {
 		own := s.updates[i].Changes
-		choices[n] = choice{index: i, journal: make([]undo, len(own)), expected: len(own) == 0 || s.ledger.expects(&own[0])}
+		choices[n] = choice{index: i, journal: make([]undo, len(own)), expected: s.expects(&s.updates[i])}
 		for k := range own {
 			changes, choices[n].journal[k] = s.ledger.approve(changes, &own[k], s.latest)
 		}
@@ -135,18 +139,18 @@ func (s *submission) weigh(report verify.Report, part []int, deviceUnknown strin
 	g := s.gate
 	var violations, undecided []Finding
 	for _, f := range report.Violations {
-		if s.offerResponse(f, g.response(f)) == policy.Alarm {
+		if s.responseTo(f, part) == policy.Alarm {
 			alarms = append(alarms, describe(g.verifier, f))
 		} else {
 			violations = append(violations, describe(g.verifier, f))
 		}
 	}
 	if len(violations) > 0 {
-		return s.refusalFor(Violation, violations), nil
+		return s.considerHold(s.refusalFor(Violation, violations), part), nil
 	}
 	reading := len(report.Undecided) > 0 && s.awaitsReads() && g.reading(s.Device)
 	for _, f := range report.Undecided {
-		if s.offerResponse(f, g.response(f)) == policy.Alarm || s.passesUndecided() && !reading {
+		if s.responseTo(f, part) == policy.Alarm || s.passesUndecided() && !reading {
 			alarms = append(alarms, describe(g.verifier, f))
 		} else {
 			undecided = append(undecided, describe(g.verifier, f))
@@ -170,6 +174,7 @@ func (s *submission) weigh(report verify.Report, part []int, deviceUnknown strin
 	if len(undecided) > 0 {
 		refused = s.refusalFor(Undecided, undecided)
 		refused.passing = refused.passing || reading
+		refused = s.considerHold(refused, part)
 	}
 	return refused, alarms
 }
@@ -179,7 +184,10 @@ func (g *Gate) response(f verify.Finding) policy.Response {
 	if g.options.Observe {
 		return policy.Alarm
 	}
-	return g.responses[f.Policy]
+	if p := g.policies[f.Policy]; p != nil {
+		return p.OnViolation
+	}
+	return policy.Reject
 }
 
 // refusalFor leads with a finding that would outlast the draining, if there is one.

@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/interlock-net/interlock/dataplane"
@@ -13,6 +14,11 @@ type Proposal struct {
 	Translate func() []Update
 	Atomicity Atomicity
 	Target    dataplane.Target
+	// Standing, if set, returns the error with which the device would turn away any call of this source.
+	// It is asked before an update is held, and again after [Device.Challenge].
+	Standing func(context.Context) error
+	// Defer, if set, lets held updates be acknowledged. It returns once a record of them is durable.
+	Defer func(pending []int) (Deferral, error)
 }
 
 // Atomicity is what the device promises about a batch.
@@ -33,7 +39,9 @@ type Update struct {
 	dataplane.Update
 	// Key, unless empty, names what the update changes. Two with one key never share a batch.
 	Key string
-	// InOrder keeps the update behind all earlier ones of its proposal.
+	// Uses holds the keys of what the update refers to.
+	Uses []string
+	// InOrder keeps the update behind all earlier ones of its proposal, and if it has changes, behind all that are held.
 	InOrder bool
 	// ReadBack has the device read after the update, because the changes may not tell all that it does.
 	ReadBack bool
@@ -61,10 +69,14 @@ const (
 	Aborted
 	// Malformed is an update that cannot be understood as asked.
 	Malformed
+	// Queued is an update that overlaps an earlier one that waits. It is held, so no source gets it as an answer.
+	Queued
+	// Full is an update that would be held, if there were room.
+	Full
 )
 
 func (c Cause) String() string {
-	return [...]string{"violation", "undecided", "exists", "missing", "aborted", "malformed"}[c]
+	return [...]string{"violation", "undecided", "exists", "missing", "aborted", "malformed", "queued", "full"}[c]
 }
 
 // Refusal is the answer to an update that was not sent to the device.
@@ -77,6 +89,11 @@ type Refusal struct {
 
 	// passing is set if the refusal may not stand once what is under way has finished.
 	passing bool
+	// detour is set if the workshop is to deal with the update first.
+	detour detour
+	// hold is set if the update is to be held, and expired if it has been for as long as a policy allows.
+	hold    *hold
+	expired bool
 }
 
 func (r *Refusal) Error() string { return r.Line }

@@ -12,6 +12,8 @@ type Effect struct {
 	Saved bool
 	// Committed says that packets follow the tables that are read and written.
 	Committed bool
+	// Wiped says that the entries written so far are gone.
+	Wiped bool
 	// Abandoned says that the device may still be at work on the call.
 	Abandoned bool
 }
@@ -31,6 +33,9 @@ func (d *Device) Reprogram(ctx context.Context, call func() Effect) error {
 	d.gate.mu.Unlock()
 
 	effect := call()
+	if effect.Wiped {
+		d.wipeDeferred()
+	}
 
 	d.gate.mu.Lock()
 	if effect.Abandoned {

@@ -27,12 +27,18 @@ type submission struct {
 	sent     bool
 	// offer is set if the source does its own waiting.
 	offer *Terms
+	holding
+	place
+	deferring
+	mending
 
 	// The rest belongs to one round.
-	chosen   []choice
-	deferred []objection
-	alarms   []Finding
-	// patient is whether a deferred update may wait, and wake closes when it is worth judging again.
+	chosen     []choice
+	objections []objection
+	alarms     []Finding
+	// hasAhead is whether the device had a queue when the round began.
+	hasAhead bool
+	// patient is whether an update that cannot go may wait, and wake closes when it is worth judging again.
 	patient bool
 	wake    <-chan struct{}
 }
@@ -51,39 +57,68 @@ type objection struct {
 	*Refusal
 }
 
+// errDeferred ends the part of a submission that its call waits for.
+var errDeferred = errors.New("the updates are deferred")
+
 // Submit installs as much of a proposal as is safe, and returns for each update nil, a [*Refusal], its own
 // Invalid, or the device's error. If the call failed as a whole, there is only that error.
+// An update that is held delays the answer, unless it is deferred: then its result is nil.
 // The end of ctx stops updates from being sent, but one that was sent is seen through.
 func (d *Device) Submit(ctx context.Context, p Proposal) ([]error, error) {
 	s := &submission{Device: d, Proposal: p, translatedAt: -1}
-	for {
-		wake, err := s.round(ctx)
+	err := s.run(ctx)
+	if errors.Is(err, errDeferred) {
+		return s.answer, nil
+	}
+	if s.nudge != nil {
+		s.leave()
 		if err != nil {
-			return nil, err
+			s.logger.Info("held call ended", "updates", len(s.pending), "reason", err)
 		}
-		if len(s.pending) == 0 {
-			return s.results, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.results, nil
+}
+
+// run goes on until every update has a result. The turn is free between rounds, so that other calls to the device pass.
+func (s *submission) run(ctx context.Context) error {
+	for {
+		wake, err := s.politeRound(ctx)
+		if err != nil || len(s.pending) == 0 {
+			return err
 		}
 		if wake == nil {
 			continue
 		}
-		// The turn is free meanwhile, so that other calls to the device pass.
-		select {
-		case <-wake:
-		case <-time.After(time.Until(s.deadline)):
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		if err := s.rest(ctx, wake); err != nil {
+			return err
 		}
 	}
 }
 
-// round sends one batch, or refuses updates, or returns a channel to wait on.
-func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error) {
+// politeRound lets only one submission of the queue ask for the turn at a time.
+func (s *submission) politeRound(ctx context.Context) (wake <-chan struct{}, err error) {
+	if s.nudge != nil {
+		select {
+		case s.queue.review <- struct{}{}:
+			defer func() { <-s.queue.review }()
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	return s.round(ctx)
+}
+
+// turnOnce is the part of a round that has the device's turn.
+func (s *submission) turnOnce(ctx context.Context) (wake <-chan struct{}, err error) {
 	if err := s.takeTurn(ctx); err != nil {
 		return nil, err
 	}
 	defer s.endTurn()
-	s.chosen, s.deferred, s.alarms, s.wake = s.chosen[:0], s.deferred[:0], nil, nil
+	defer s.account()
+	s.chosen, s.objections, s.alarms, s.wake = s.chosen[:0], s.objections[:0], nil, nil
 	s.patient = s.offer == nil && s.gate.options.MaxWait > 0 && (s.deadline.IsZero() || time.Now().Before(s.deadline))
 	if err := s.choose(); err != nil {
 		s.conclude(nil, err)
@@ -93,13 +128,20 @@ func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error
 		s.deadline = time.Time{}
 		return nil, s.install(ctx)
 	}
-	if s.patient && slices.ContainsFunc(s.deferred, func(o objection) bool { return o.passing }) {
+	if s.setAside() {
+		return nil, nil
+	}
+	if s.holdsAny() {
+		return s.hold(ctx)
+	}
+	if s.patient && slices.ContainsFunc(s.objections, func(o objection) bool { return o.passing }) {
 		if s.deadline.IsZero() {
 			s.deadline = time.Now().Add(s.gate.options.MaxWait)
 		}
+		s.alarmClock, s.eager = s.deadline, true
 		return s.wake, nil
 	}
-	for _, o := range s.deferred {
+	for _, o := range s.objections {
 		s.refuse(o.index, o.Refusal)
 	}
 	s.prune()
@@ -108,16 +150,10 @@ func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error
 
 func (s *submission) refuse(index int, r *Refusal) {
 	s.results[index] = r
-	if r.Cause == Aborted || s.offer != nil {
+	if r.Cause == Aborted || s.offer != nil || s.deferral != nil {
 		return
 	}
-	attributes := []any{"update", index, "cause", r.Cause.String()}
-	if len(r.Findings) > 0 {
-		attributes = append(attributes, r.Findings[0].attributes()...)
-	} else {
-		attributes = append(attributes, "reason", r.Line)
-	}
-	s.logger.Warn("update refused", attributes...)
+	s.logger.Warn("update refused", append([]any{"update", index}, r.attributes()...)...)
 }
 
 // prune takes the updates that were answered with an error out of pending.
@@ -131,7 +167,11 @@ func (s *submission) install(ctx context.Context) error {
 		batch[i] = s.updates[c.index].Update
 	}
 	// Giving up with the client would only lose the answer.
-	failures, err := s.Target.Install(context.WithoutCancel(ctx), batch)
+	sending := context.WithoutCancel(ctx)
+	if s.deferral != nil {
+		sending = ctx // only closing the gate ends it
+	}
+	failures, err := s.Target.Install(sending, batch)
 	if s.conclude(failures, err) {
 		logSome(s.logger, slog.LevelWarn, "alarm", s.alarms)
 	}
@@ -139,15 +179,7 @@ func (s *submission) install(ctx context.Context) error {
 		s.logger.Debug("batch sent", "updates", len(batch), "all-applied", failures == nil && err == nil)
 	}
 	if err != nil {
-		if !s.sent || dataplane.AsUnclear(err) != nil {
-			return err
-		}
-		// Earlier batches stand, so this can no longer be the answer to the whole call.
-		for _, i := range s.pending {
-			s.results[i] = err
-		}
-		s.pending = nil
-		return nil
+		return s.failRest(err)
 	}
 	s.sent = true
 	next := 0
@@ -164,6 +196,20 @@ func (s *submission) install(ctx context.Context) error {
 	return nil
 }
 
+// failRest deals with an error of the device that is not about any one update.
+func (s *submission) failRest(err error) error {
+	unclear := dataplane.AsUnclear(err) != nil
+	if s.repeated = s.repeated || unclear; !s.sent || unclear || s.deferral != nil {
+		return err
+	}
+	// Earlier batches stand, so this can no longer be the answer to the whole call.
+	for _, i := range s.pending {
+		s.results[i] = err
+	}
+	s.pending = nil
+	return nil
+}
+
 // conclude brings the model in line with the device's answer, and reports whether any update may have been applied.
 func (s *submission) conclude(failures []error, err error) (applied bool) {
 	g := s.gate
@@ -173,6 +219,7 @@ func (s *submission) conclude(failures []error, err error) (applied bool) {
 	doubt := ""
 	for i, c := range slices.Backward(s.chosen) {
 		failure, u := err, &s.updates[c.index]
+		g.stir(u.Changes)
 		if failures != nil {
 			failure = failures[i]
 		}

@@ -1,6 +1,7 @@
 package p4front
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -19,12 +20,17 @@ type device struct {
 	*admission.Device
 	Guarded
 	front *Front
-	// writer is the last client of whom the switch accepted an update.
-	writer atomic.Pointer[client]
+	// writer is the last client of whom the switch accepted an update, and primary the last that it called so.
+	writer, primary atomic.Pointer[client]
+	// reader is checker, for use outside admission's callbacks.
+	reader   atomic.Pointer[entry.Program]
+	deferred deferredWrites
 
 	// These are nil while no pipeline is known, and are used only in admission's callbacks.
 	checker *entry.Program
 	program *profile.Program
+	// afterRead, if set, is given the rules of each read.
+	afterRead func([]network.Rule)
 }
 
 func (d *device) read(ctx context.Context) (func() []network.Rule, error) {
@@ -38,6 +44,7 @@ func (d *device) read(ctx context.Context) (func() []network.Rule, error) {
 	if snapshot.Info == nil {
 		return func() []network.Rule {
 			d.checker, d.program = nil, nil
+			d.reader.Store(nil)
 			return nil
 		}, nil
 	}
@@ -47,14 +54,12 @@ func (d *device) read(ctx context.Context) (func() []network.Rule, error) {
 	}
 	keys := make([]string, len(snapshot.Entities))
 	for i, e := range snapshot.Entities {
-		// A switch may hold what no client could write, such as a constant default. That is taken as it is.
-		if canonical, err := checker.Canonical(&p4v1.Update{Type: p4v1.Update_MODIFY, Entity: e}); err == nil {
-			snapshot.Entities[i] = canonical
-		}
+		snapshot.Entities[i] = canonical(checker, e)
 		keys[i] = keyText(entry.KeyOf(snapshot.Entities[i]))
 	}
 	return func() []network.Rule {
 		d.checker, d.program = checker, d.Profile.Bind(snapshot.Info)
+		d.reader.Store(checker)
 		rules := d.program.Fixed()
 		for i, e := range snapshot.Entities {
 			rules = append(rules, d.program.Meaning(e, keys[i]).Rules...)
@@ -70,6 +75,46 @@ func keyText(k entry.Key) string {
 	}
 	head := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(append(make([]byte, 0, 9), byte(k.Kind)), k.Parent), k.ID)
 	return string(head) + k.Match
+}
+
+// keyFromText is the inverse of keyText.
+func keyFromText(text string) entry.Key {
+	head := []byte(text[:9])
+	return entry.Key{Kind: entry.Kind(head[0]), Parent: binary.BigEndian.Uint32(head[1:]), ID: binary.BigEndian.Uint32(head[5:]), Match: text[9:]}
+}
+
+// translator returns the Translate of a proposal, given its updates and their wire forms.
+func (d *device) translator(updates []*p4v1.Update, wire [][]byte) func() []admission.Update {
+	return func() []admission.Update {
+		translated := make([]admission.Update, len(wire))
+		for i, u := range updates {
+			translated[i] = d.translate(u)
+			translated[i].Wire = wire[i]
+		}
+		return translated
+	}
+}
+
+// uses returns the keys of the entities that the switch must hold before it accepts this one.
+func (d *device) uses(e *p4v1.Entity) (keys []string) {
+	use := func(kind entry.Kind, parent, id uint32) {
+		keys = append(keys, keyText(entry.Key{Kind: kind, Parent: parent, ID: id}))
+	}
+	switch t := e.GetTableEntry(); a := t.GetAction().GetType().(type) {
+	case *p4v1.TableAction_ActionProfileMemberId:
+		use(entry.KindMember, d.checker.Table(t.GetTableId()).GetImplementationId(), a.ActionProfileMemberId)
+	case *p4v1.TableAction_ActionProfileGroupId:
+		use(entry.KindGroup, d.checker.Table(t.GetTableId()).GetImplementationId(), a.ActionProfileGroupId)
+	}
+	for _, m := range e.GetActionProfileGroup().GetMembers() {
+		use(entry.KindMember, e.GetActionProfileGroup().GetActionProfileId(), m.GetMemberId())
+	}
+	if owner := cmp.Or(e.GetDirectCounterEntry().GetTableEntry(), e.GetDirectMeterEntry().GetTableEntry()); owner != nil {
+		if key, err := d.checker.TableKey(owner); err == nil {
+			keys = append(keys, keyText(entry.KeyOf(entry.Table(key))))
+		}
+	}
+	return keys
 }
 
 // translate says what an update means, leaving out its wire form.
@@ -93,7 +138,7 @@ func (d *device) translate(u *p4v1.Update) admission.Update {
 	isDelete, hasAction := u.GetType() == p4v1.Update_DELETE, entity.GetTableEntry().GetAction() != nil
 	indirect := key.Kind == entry.KindMember || key.Kind == entry.KindGroup || key.Kind == entry.KindMulticast
 	update := admission.Update{
-		Key: keyText(key), ReadBack: invalid != nil,
+		Key: keyText(key), Uses: d.uses(entity), ReadBack: invalid != nil,
 		// A switch refuses to delete what is in use, and direct counters and meters need their entry.
 		InOrder: indirect && isDelete || key.Kind == entry.KindOther,
 		// A group that fails can be left half made.

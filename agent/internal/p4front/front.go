@@ -16,6 +16,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/config"
+	"github.com/interlock-net/interlock/agent/internal/store"
 	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/dataplane/p4switch"
 	"github.com/interlock-net/interlock/engine/network"
@@ -38,6 +39,8 @@ type Options struct {
 	Timeout time.Duration
 	// PassUnguarded lets through a write to a device id that is not guarded.
 	PassUnguarded bool
+	// Data is the folder for what no device holds.
+	Data string
 }
 
 // Front stands for one server.
@@ -53,7 +56,10 @@ func New(e *config.Endpoint, guarded []Guarded, options Options) (*Front, error)
 	f := &Front{options: options, devices: map[uint64]*device{}}
 	for _, g := range guarded {
 		d := &device{front: f, Guarded: g}
-		d.Device = options.Gate.Guard(g.Node, d.read)
+		d.Device = options.Gate.Guard(g.Node, d.readAndTell)
+		d.deferred.shelf = store.Open[deferredRecord](options.Data, "deferred", deferredVersion).Section(d.Name())
+		d.deferred.writes = map[uint64]*deferredWrite{}
+		d.SetEditor(editor{d})
 		f.devices[g.ID] = d
 	}
 	var err error
@@ -69,7 +75,7 @@ func New(e *config.Endpoint, guarded []Guarded, options Options) (*Front, error)
 	if err != nil {
 		return nil, err
 	}
-	serverOptions := []grpc.ServerOption{grpc.MaxRecvMsgSize(p4switch.MaxMessage)}
+	serverOptions := []grpc.ServerOption{grpc.MaxRecvMsgSize(p4switch.MaxMessage), grpc.StreamInterceptor(f.tap)}
 	if e.ListenTLS != nil {
 		serverOptions = append(serverOptions, grpc.Creds(credentials.NewTLS(e.ListenTLS)))
 	}
@@ -110,7 +116,8 @@ func (f *Front) setPipeline(ctx context.Context, call *proxy.Call) (response []b
 func effectOf(action p4v1.SetForwardingPipelineConfigRequest_Action, err error) admission.Effect {
 	saves := action == p4v1.SetForwardingPipelineConfigRequest_VERIFY_AND_SAVE
 	if err == nil {
-		return admission.Effect{Saved: saves, Committed: !saves}
+		wipes := saves || action == p4v1.SetForwardingPipelineConfigRequest_VERIFY_AND_COMMIT
+		return admission.Effect{Saved: saves, Committed: !saves, Wiped: wipes}
 	}
 	unclear := dataplane.AsUnclear(p4switch.Classify(err))
 	if unclear == nil || status.Code(err) == codes.FailedPrecondition {

@@ -52,31 +52,25 @@ func (f *Front) write(ctx context.Context, call *proxy.Call) ([]byte, error) {
 	if d == nil {
 		return f.writeUnguarded(ctx, call, w, &request)
 	}
+	from := clientOf(&request)
 	results, err := d.Submit(ctx, admission.Proposal{
-		Target: w, Atomicity: atomicityOf(&request),
-		Translate: func() []admission.Update {
-			updates := make([]admission.Update, len(wire))
-			for i, u := range request.GetUpdates() {
-				updates[i] = d.translate(u)
-				updates[i].Wire = wire[i]
-			}
-			return updates
-		},
+		Target: w, Atomicity: atomicityOf(&request), Translate: d.translator(request.GetUpdates(), wire),
+		Standing: func(ctx context.Context) error { return d.standing(ctx, *w, from) },
+		Defer:    func(pending []int) (admission.Deferral, error) { return d.deferWrite(&request, pending) },
 	})
 	if err != nil {
 		return nil, callError(err)
 	}
-	from := clientOf(&request)
-	last := d.writer.Load()
-	familiar := last != nil && *last == from
-	if !familiar && slices.Contains(results, nil) {
-		d.writer.Store(new(from))
+	accepted := slices.Contains(results, nil)
+	if accepted {
+		d.obeys(from)
 	}
 	if w.Calls == 1 && w.Sent == len(wire) {
 		return w.Response, w.Status
 	}
-	if w.Calls == 0 {
-		if err := probe(ctx, w, familiar); err != nil {
+	if w.Calls == 0 && !accepted {
+		last := d.writer.Load()
+		if err := probe(ctx, w, last != nil && *last == from); err != nil {
 			return nil, err
 		}
 	}
@@ -146,6 +140,8 @@ func codeOf(cause admission.Cause) codes.Code {
 		return codes.NotFound
 	case admission.Aborted:
 		return codes.Aborted
+	case admission.Full:
+		return codes.ResourceExhausted
 	case admission.Malformed:
 		return codes.InvalidArgument
 	default:

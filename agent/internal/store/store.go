@@ -29,6 +29,9 @@ type Shelf[T any] struct {
 
 // Open returns a shelf of the data folder. Version is that of the format of T.
 func Open[T any](data, kind string, version int) Shelf[T] {
+	if data == "" {
+		return Shelf[T]{}
+	}
 	return Shelf[T]{filepath.Join(data, kind), version}
 }
 
@@ -96,17 +99,31 @@ func (s Shelf[T]) read(path string) (record T, err error) {
 	if err != nil {
 		return record, err
 	}
-	const fix = "restore the file, or remove it to give up what it holds"
 	var e envelope[json.RawMessage]
 	switch at := (textfile.Pos{File: path}); {
 	case json.Unmarshal(data, &e) != nil || e.Version == 0:
-		return record, at.Errorf("the record is damaged").WithFix(fix)
+		return record, damaged(path)
 	case e.Version != s.version:
 		return record, at.Errorf("the record is of version %d, and this agent reads version %d", e.Version, s.version)
 	case e.Record == nil || json.Unmarshal(*e.Record, &record) != nil:
-		return record, at.Errorf("the record is damaged").WithFix(fix)
+		return record, damaged(path)
 	}
 	return record, nil
+}
+
+// Damaged returns the error for a record whose content makes no sense.
+func (s Shelf[T]) Damaged(key string) error { return damaged(s.path(key)) }
+
+func damaged(path string) error {
+	return textfile.Pos{File: path}.Errorf("the record is damaged").WithFix("restore the file, or remove it to give up what it holds")
+}
+
+// Section returns a shelf within this one, such as that of one device.
+func (s Shelf[T]) Section(name string) Shelf[T] {
+	if s.folder != "" {
+		s.folder = filepath.Join(s.folder, strings.ReplaceAll(url.QueryEscape(name), ".", "%2E"))
+	}
+	return s
 }
 
 // makeFolder is a durable os.MkdirAll.
