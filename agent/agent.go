@@ -16,6 +16,7 @@ import (
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/changelog"
 	"github.com/interlock-net/interlock/agent/internal/config"
+	"github.com/interlock-net/interlock/agent/internal/flush"
 	"github.com/interlock-net/interlock/agent/internal/p4front"
 	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/engine/network"
@@ -28,7 +29,7 @@ import (
 type Options struct {
 	// Logger gets refusals, alarms and findings. Without one they are discarded.
 	Logger *slog.Logger
-	// Flusher replaces the timer that the configuration sets with "drain".
+	// Flusher replaces the probes, and the timer that the configuration sets with "drain".
 	Flusher dataplane.Flusher
 }
 
@@ -36,7 +37,10 @@ type Options struct {
 type Agent struct {
 	logger   *slog.Logger
 	gate     *admission.Gate
+	flusher  *flush.Flusher
 	fronts   []*p4front.Front
+	linux    map[string]*linuxRouter
+	bgp      []bgpRouter
 	elements config.Elements
 	// addresses holds where each device is served.
 	addresses map[string]string
@@ -62,16 +66,23 @@ func Start(ctx context.Context, configFile string, options Options) (*Agent, err
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
 	}
-	if options.Flusher == nil {
-		options.Flusher = dataplane.Timer(c.Drain)
-	}
 	model, guarded, err := loadNetwork(c, options.Logger)
 	if err != nil {
 		return nil, err
 	}
 	a := &Agent{logger: options.Logger, elements: config.ElementsOf(model.Topology), addresses: map[string]string{}}
+	if options.Flusher != nil {
+		c.Flush.TimerOnly = true
+	}
+	if a.flusher, err = flush.New(c, model.Topology, options.Logger); err != nil {
+		return nil, err
+	}
+	if options.Flusher == nil {
+		options.Flusher = a.flusher
+	}
 	a.gate, err = admission.New(model, admission.Options{
 		Observe: c.Observe, PassUndecided: c.PassUndecided, MaxWait: c.MaxWait, Linger: c.Timeout,
+		MaxHold: c.Hold.Deadline, MaxHeld: c.Hold.Limit, Repairs: admission.Repairs(c.Repair), Data: c.Data,
 		Flusher: options.Flusher, Log: new(changelog.Memory).Join(), Logger: options.Logger,
 	})
 	if err != nil {
@@ -79,8 +90,17 @@ func Start(ctx context.Context, configFile string, options Options) (*Agent, err
 	}
 	running, stop := context.WithCancel(context.Background())
 	a.stop = stop
-	if err = a.loadFiles(c); err == nil {
-		err = a.serve(ctx, c, guarded)
+	if err = a.guardLinux(c, model.Topology); err == nil {
+		err = a.loadFiles(c)
+	}
+	if err == nil {
+		err = a.serve(ctx, c, model.Topology, guarded)
+	}
+	if err == nil {
+		err = a.serveLinux(running, c)
+	}
+	if err == nil {
+		err = a.serveBGP(running)
 	}
 	if err != nil {
 		a.Close()
@@ -118,6 +138,13 @@ func loadNetwork(c *config.Config, logger *slog.Logger) (network.Network, [][]p4
 			guarded[i], isGuarded[node] = append(guarded[i], p4front.Guarded{ID: d.ID, Node: node, Profile: attached}), true
 		}
 	}
+	for _, d := range c.Linux {
+		node, found := t.FindNode(d.Name)
+		if !found || t.Node(node).Host {
+			return network.Network{}, nil, d.Pos.Unknown("device", d.Name, names)
+		}
+		isGuarded[node] = true
+	}
 	for _, name := range names {
 		if node, _ := t.FindNode(name); !isGuarded[node] {
 			logger.Warn("device is not guarded, and is taken to have the rules in the network file", "device", name)
@@ -127,7 +154,7 @@ func loadNetwork(c *config.Config, logger *slog.Logger) (network.Network, [][]p4
 	return network.Network{Topology: t, Rules: rules}, guarded, nil
 }
 
-func (a *Agent) serve(ctx context.Context, c *config.Config, guarded [][]p4front.Guarded) (err error) {
+func (a *Agent) serve(ctx context.Context, c *config.Config, t *network.Topology, guarded [][]p4front.Guarded) (err error) {
 	var listeners []net.Listener
 	defer func() {
 		for _, l := range listeners {
@@ -145,15 +172,27 @@ func (a *Agent) serve(ctx context.Context, c *config.Config, guarded [][]p4front
 	}
 	for i, e := range c.Endpoints {
 		front, err := p4front.New(e, guarded[i], p4front.Options{
-			Gate: a.gate, Logger: a.logger, Timeout: c.Timeout, PassUnguarded: c.Observe || c.PassUndecided,
+			Gate: a.gate, Logger: a.logger, Timeout: c.Timeout, PassUnguarded: c.Observe || c.PassUndecided, Data: c.Data,
 		})
 		if err != nil {
 			return e.Pos.Wrap(err)
 		}
 		a.fronts = append(a.fronts, front)
 	}
+	if err := a.guardBGP(c, t); err != nil {
+		return err
+	}
+	// Other agents' markers are served from here on, so every device must be under the gate by now.
+	if err := a.flusher.Probe(a.gate.Model); err != nil {
+		return err
+	}
 	if err := a.gate.Start(ctx); err != nil {
 		return err
+	}
+	for _, f := range a.fronts {
+		if err := f.Resume(ctx); err != nil {
+			return err
+		}
 	}
 	if err := a.serveAPI(ctx, c.API); err != nil {
 		return err
@@ -205,12 +244,14 @@ func (a *Agent) Close() {
 	a.closed.Do(func() {
 		a.stop()
 		a.gate.Close()
+		a.flusher.Close()
 		for _, f := range a.fronts {
 			f.Close()
 		}
 		if a.api != nil {
 			a.api.Stop()
 		}
+		a.closeLinux()
 		a.workers.Wait()
 	})
 }

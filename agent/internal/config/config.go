@@ -32,8 +32,12 @@ type Config struct {
 	// Places holds, by name, the devices whose ports are on this machine.
 	Places map[string]Place
 	Flush  Flush
+	Linux  []*Linux
+	BGP    []*BGP
 	// API is nil unless the agent serves its own API.
-	API *Endpoint
+	API    *Endpoint
+	Hold   Hold
+	Repair Repair
 	// Data is the folder for what no device holds.
 	Data string
 }
@@ -73,7 +77,9 @@ type document struct {
 	Flush     *yamlfile.Node `yaml:"flush"`
 	Devices   *yamlfile.Node `yaml:"devices,required"`
 	API       *yamlfile.Node `yaml:"api"`
+	Repair    *yamlfile.Node `yaml:"repair"`
 	Data      string         `yaml:"data"`
+	Hold      *yamlfile.Node `yaml:"hold"`
 }
 
 type deviceDoc struct {
@@ -84,6 +90,7 @@ type deviceDoc struct {
 	Ports     map[string]uint32 `yaml:"ports"`
 	ListenTLS *listenTLSDoc     `yaml:"listen-tls"`
 	TargetTLS *targetTLSDoc     `yaml:"target-tls"`
+	BGP       *yamlfile.Node    `yaml:"bgp"`
 
 	Netns      *yamlfile.Node `yaml:"netns"`
 	Interfaces *yamlfile.Node `yaml:"interfaces"`
@@ -154,6 +161,12 @@ func Parse(path string, data []byte) (*Config, error) {
 	if err := r.api(c, doc.API); err != nil {
 		return nil, err
 	}
+	if c.Hold, err = readHold(doc.Hold); err != nil {
+		return nil, err
+	}
+	if c.Repair, err = readRepair(doc.Repair); err != nil {
+		return nil, err
+	}
 	c.Data = r.dataFolder(path, doc.Data)
 	return c, nil
 }
@@ -197,6 +210,9 @@ func (r *reader) addDevice(c *Config, e yamlfile.Entry) (err error) {
 	if e.Value.Kind() == yamlfile.Null {
 		return e.Key.Errorf("device %s needs listen, target and profile", e.Name)
 	}
+	if isLinux(e.Value) {
+		return r.addLinux(c, e)
+	}
 	doc := deviceDoc{DeviceID: 1}
 	if err := decodeFilled(e.Value, &doc); err != nil {
 		return err
@@ -216,6 +232,9 @@ func (r *reader) addDevice(c *Config, e yamlfile.Entry) (err error) {
 		return err
 	}
 	if err := r.secure(endpoint, doc.ListenTLS, doc.TargetTLS); err != nil {
+		return err
+	}
+	if err := r.bgp(c, e.Name, doc.BGP); err != nil {
 		return err
 	}
 	return c.add(endpoint)
