@@ -1,11 +1,14 @@
 package cli
 
 import (
+	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair"
 	"github.com/interlock-net/interlock/internal/matchyaml"
 )
@@ -31,6 +34,8 @@ type repairChangeJSON struct {
 	Match    map[string]string `json:"match"`
 	In       []string          `json:"in_ports,omitempty"`
 	Action   string            `json:"action"`
+	// Weights is set for a choice between ports that is not even.
+	Weights []uint32 `json:"weights,omitempty"`
 }
 
 type repairEdgeJSON struct {
@@ -58,6 +63,7 @@ func describeRepair(t *network.Topology, r repair.Result, file string) repairJSO
 		change := repairChangeJSON{
 			Op: repairOps[c.Op], Device: t.Node(table.Device).Name, Table: table.Name, Priority: c.Rule.Priority,
 			Match: map[string]string{}, In: repairPortNames(t, c.Rule.In), Action: t.DescribeAction(c.Rule.Action),
+			Weights: unevenWeights(c.Rule.Action),
 		}
 		for _, e := range matchyaml.Entries(t.Fields, c.Rule.Match) {
 			change.Match[e.Field] = e.Text
@@ -82,6 +88,31 @@ func describeRepairEdge(t *network.Topology, e repair.Edge) repairEdgeJSON {
 		edge.Packets = append(edge.Packets, t.Fields.FormatMatch(m))
 	}
 	return edge
+}
+
+func unevenWeights(a *network.Action) []uint32 {
+	var weights []uint32
+	for _, b := range a.Branches {
+		weights = append(weights, max(b.Weight, 1))
+	}
+	if len(weights) == 0 || slices.Min(weights) == slices.Max(weights) {
+		return nil
+	}
+	return weights
+}
+
+// summarisePackets keeps the many matches that it takes to say "not IP" out of sight.
+func summarisePackets(t *network.Topology, matches []packet.Match) string {
+	var texts []string
+	for _, m := range matches {
+		if m.Dst.IsValid() || !slices.ContainsFunc(matches, func(m packet.Match) bool { return m.Dst.IsValid() }) {
+			texts = append(texts, t.Fields.FormatMatch(m))
+		}
+	}
+	if len(texts) < len(matches) {
+		texts = append(texts, "packets that are not IP")
+	}
+	return someOf(texts)
 }
 
 func repairPortNames(t *network.Topology, ports []network.Port) []string {
@@ -118,7 +149,7 @@ func printRepair(cmd *cobra.Command, t *network.Topology, r repair.Result, file 
 		if len(e.In) > 0 {
 			way += " from port " + strings.Join(edge.In, "|")
 		}
-		printf(cmd, "  %-6s  %s  for %s\n", edge.Op, way, someOf(edge.Packets))
+		printf(cmd, "  %-6s  %s  for %s\n", edge.Op, way, summarisePackets(t, e.Packets))
 	}
 	printOmitted(cmd, len(r.Edges)-len(shown(r.Edges, limit)))
 	if len(r.Changes) > 0 {
@@ -130,7 +161,11 @@ func printRepair(cmd *cobra.Command, t *network.Topology, r repair.Result, file 
 		if len(t.Node(table.Device).Tables) > 1 {
 			where += " " + table.Name
 		}
-		printf(cmd, "  %s  %s: %s\n", repairOps[c.Op], where, t.DescribeRule(c.Rule))
+		rule := t.DescribeRule(c.Rule)
+		if weights := unevenWeights(c.Rule.Action); weights != nil {
+			rule += fmt.Sprint(" with the weights ", weights)
+		}
+		printf(cmd, "  %s  %s: %s\n", repairOps[c.Op], where, rule)
 	}
 	printOmitted(cmd, len(r.Changes)-len(shown(r.Changes, limit)))
 	if file != "" {

@@ -10,14 +10,14 @@ import (
 	"github.com/interlock-net/interlock/engine/repair/internal/space"
 )
 
-// independent returns plans that do not depend on one another: those without rewrites or, failing those, some whose
-// rewritten packets are apart.
+// independent returns plans that do not depend on one another: those that touch no other class or, failing those,
+// some that touch different ones.
 func independent(plans []*plan) []*plan {
 	var direct, apart []*plan
 	for _, p := range plans {
 		switch {
 		case len(p.orders) == 0:
-		case len(p.graph.Rewritten) == 0:
+		case !p.entangled():
 			direct = append(direct, p)
 		case !slices.ContainsFunc(apart, p.touches):
 			apart = append(apart, p)

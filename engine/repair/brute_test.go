@@ -158,7 +158,7 @@ func (p *puzzle) fates() []func(on []bool) bool {
 func (p *puzzle) cheapest(limit int) int {
 	var free []int
 	for i, a := range p.arcs {
-		if p.on[i] || a.to != nothing && (!p.Node(a.to).Host || slices.Contains(p.welcome(), a.to)) {
+		if !p.pinned[i] && (p.on[i] || a.to != nothing && (!p.Node(a.to).Host || slices.Contains(p.welcome(), a.to))) {
 			free = append(free, i)
 		}
 	}
@@ -172,15 +172,16 @@ func (p *puzzle) cheapest(limit int) int {
 		}
 		for k, i := range free {
 			on[i] = !on[i]
-			done := try(free[k+1:], edits-1)
-			if on[i] = !on[i]; done {
+			if try(free[k+1:], edits-1) {
 				return true
 			}
+			on[i] = !on[i]
 		}
 		return false
 	}
 	for edits := range limit + 1 {
 		if try(free, edits) {
+			p.solution = on
 			return edits
 		}
 	}

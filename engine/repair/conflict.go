@@ -24,7 +24,7 @@ func (s *session) hopeless(t *task) (outcome, bool) {
 		return slices.ContainsFunc(t.asks, func(a ask) bool { return a.policy == policy && len(a.narrow) > 0 })
 	})
 	hopeless := func(policies []int) bool { return solve.Hopeless(s.ctx, t.only(policies)) }
-	if t.graph.Unknown || !hopeless(core) {
+	if t.graph.Unknown || t.scope.loose || !hopeless(core) {
 		return outcome{}, false
 	}
 	return s.impossible(t, shrink(core, hopeless), false), true
@@ -56,7 +56,7 @@ func (s *session) conflict(p *plan) outcome {
 		return undecided(fmt.Sprintf("no repair was found for %s: %v", s.describe(p.task), p.Trouble))
 	case !p.Proven && !p.Inexact && s.options.Solver == nil:
 		return undecided(fmt.Sprintf("no repair was found for %s, and there is no solver to settle it", s.describe(p.task)))
-	case !p.Proven || len(p.graph.Rewritten) > 0:
+	case !p.Proven || p.entangled():
 		return undecided(fmt.Sprintf("no repair was found for %s, though one may exist", s.describe(p.task)))
 	}
 	var core []int

@@ -93,7 +93,10 @@ func compare(t *testing.T, seed uint64, p *puzzle, best int, r repair.Result) bo
 	// The brute force knows nothing of ports of arrival or of copies, which are for where it has no repair or a dearer one.
 	finer := slices.ContainsFunc(r.Edges, func(e repair.Edge) bool { return len(e.In) > 0 }) ||
 		slices.ContainsFunc(r.Changes, func(c network.Change) bool {
-			return c.Rule.Action.Verb == network.All || len(c.Rule.In) > 0 && c.Rule.Action.Verb != network.Drop
+			return c.Rule.Action.Verb == network.All || slices.ContainsFunc(c.Rule.In, func(in network.Port) bool {
+				peers := p.Port(in).Peers
+				return c.Rule.Action.Verb != network.Drop || len(peers) == 0 || !p.Node(p.Port(peers[0]).Node).Host
+			})
 		})
 	switch {
 	case r.Minimal && best >= 0 && r.Cost() > best:
@@ -125,6 +128,44 @@ func TestCostEqualsBruteForce(t *testing.T) {
 	t.Logf("%d networks: %v, %d not proven minimal, %d at the brute force's cost above zero", end-first, verdicts, rough, equal)
 	if n := int(end - first); equal < n/3 || rough+verdicts[repair.Undecided] > n/50 {
 		t.Error("too few repairs were proven")
+	}
+}
+
+func TestStagedCostEqualsBruteForce(t *testing.T) {
+	t.Parallel()
+	first, end := seeds(2000)
+	equal, refused := 0, 0
+	for seed := first; seed < end; seed++ {
+		p := newPuzzle(seed)
+		// The write is made to a network that meets its policies, with no host filtered and no weights.
+		if p.cheapest(2) < 0 || slices.ContainsFunc(p.hosts, func(h network.Node) bool { return len(p.out(p.solution, h)) == 0 }) ||
+			slices.ContainsFunc(p.policies, func(q policy.Policy) bool { return q.Kind == policy.Balance }) {
+			continue
+		}
+		for _, d := range p.devices {
+			p.ruleless[d] = p.ruleless[d] && len(p.out(p.solution, d)) == 0
+		}
+		p.on = p.solution
+		v := verifier(t, p.network(), p.policies)
+		write, changed := p.write()
+		if err := v.Apply(write); err != nil {
+			t.Fatal(err)
+		}
+		if !changed {
+			continue
+		}
+		r := repair.New(v, repair.Options{}).With(impatient).Staged(t.Context())
+		if compare(t, seed, p, p.cheapest(min(max(r.Cost(), shallow), deepest)), r) {
+			equal++
+		}
+		if r.Verdict == repair.Impossible {
+			if refused++; !r.OnlyUndo {
+				t.Errorf("seed %d: undoing the write would help, but the reason is that %s", seed, r.Reason)
+			}
+		}
+	}
+	if t.Logf("%d at the brute force's cost above zero, %d refused", equal, refused); equal == 0 || refused == 0 {
+		t.Error("too few writes were judged")
 	}
 }
 

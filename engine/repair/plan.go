@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 
-	"github.com/interlock-net/interlock/engine/internal/overlap"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/repair/internal/extract"
@@ -157,67 +156,6 @@ func (s *session) finer(p *plan) outcome {
 	return s.conflict(p)
 }
 
-// sourceMatches returns the addresses of those sources that keep accepts and whose policies speak only of their own.
-func (s *session) sourceMatches(t *task, keep func(model.Vertex) bool) []packet.Match {
-	var matches []packet.Match
-	seen := map[network.Node]bool{}
-	for _, a := range t.asks {
-		for _, n := range a.sources {
-			if seen[n] || !keep(model.Vertex(n)) {
-				continue
-			}
-			for _, address := range s.policies[a.policy].DefaultAddresses(s.topology, packet.IPSrc, n) {
-				if m := (packet.Match{}).AndPrefix(packet.IPSrc, address); t.scope.overlaps(m) {
-					matches, seen[n] = append(matches, m), true
-				}
-			}
-		}
-	}
-	return matches
-}
-
-// spare makes sure that a plan lets no host through whose packets are dropped on purpose, by limiting it to the
-// addresses of the sources at fault if need be. It reports false if that cannot be done.
-func (s *session) spare(p *plan) bool {
-	p.narrowed = nil
-	barred := &model.Goal{Kind: model.Isolate, Sources: p.barred}
-	if len(p.barred) == 0 || model.NewJudge(p.Problem).FaultOf(model.Config{On: p.On}, barred) == nil {
-		return true
-	}
-	for _, a := range p.broken {
-		if len(a.sources) == 0 || slices.ContainsFunc(a.sources, func(n network.Node) bool {
-			return p.failing[n] && len(s.policies[a.policy].DefaultAddresses(s.topology, packet.IPSrc, n)) == 0
-		}) {
-			return false
-		}
-	}
-	p.narrowed = s.sourceMatches(p.task, func(v model.Vertex) bool { return p.failing[v] })
-	for i := range p.orders {
-		p.orders[i].Matches = p.narrow(p.orders[i].Matches)
-	}
-	return len(p.narrowed) > 0
-}
-
-func (p *plan) narrow(matches []packet.Match) []packet.Match {
-	if len(p.narrowed) == 0 {
-		return matches
-	}
-	var narrowed []packet.Match
-	for _, m := range matches {
-		for _, source := range p.narrowed {
-			if !overlap.Matches(m, source) {
-				continue
-			}
-			terms := source.Terms
-			if m.Dst.IsValid() {
-				terms = slices.DeleteFunc(slices.Clone(terms), func(t packet.Term) bool { return t.Field == packet.EthType })
-			}
-			narrowed = append(narrowed, m.And(terms...))
-		}
-	}
-	return narrowed
-}
-
 // impatience shortens the search when a write is waiting.
 const impatience = 7
 
@@ -266,8 +204,8 @@ func (s *session) polish(p *plan, rivals int) {
 // doubt returns why a plan, as one of so many, is not known to be the cheapest.
 func (p *plan) doubt(plans int) string {
 	switch cost := len(p.Flips(p.On)); {
-	case plans > 1 && len(p.graph.Rewritten) > 0:
-		return joinedByRewrites
+	case p.scope.loose || plans > 1 && p.entangled():
+		return oneByOne
 	case cost == 0 || p.Proven && !p.unsure,
 		cost == 1 && !slices.ContainsFunc(p.Goals, func(g model.Goal) bool { return g.Kind == model.Balance }):
 		return ""
@@ -278,6 +216,9 @@ func (p *plan) doubt(plans int) string {
 	}
 	return "the search for a cheaper repair ended before it was complete"
 }
+
+// entangled reports whether a plan may act on the packets of other classes.
+func (p *plan) entangled() bool { return len(p.graph.Rewritten) > 0 || p.scope.loose }
 
 // touches reports whether two plans give orders about the same packets.
 func (p *plan) touches(other *plan) bool {

@@ -26,6 +26,9 @@ type puzzle struct {
 	on             []bool
 	// ruleless marks the devices that have no rule, rather than one that drops.
 	ruleless map[network.Node]bool
+	// pinned marks the arcs that a repair may not edit, and solution is the last one found.
+	pinned   map[int]bool
+	solution []bool
 	policies []policy.Policy
 	random   *rand.Rand
 }
@@ -133,6 +136,23 @@ func (p *puzzle) out(on []bool, n network.Node) []int {
 		}
 	}
 	return arcs
+}
+
+// write gives a device other arcs and pins them, as the purpose of that write. It reports false if nothing changed.
+func (p *puzzle) write() (network.Change, bool) {
+	d, old := p.device(), slices.Clone(p.on)
+	for i, a := range p.arcs {
+		if a.from == d {
+			p.on[i] = p.random.IntN(len(p.Node(d).Ports)) == 0
+		}
+	}
+	p.pinned, p.ruleless[d] = map[int]bool{}, false
+	for i, a := range p.arcs {
+		p.pinned[i] = a.from == d && (p.on[i] != old[i] || len(p.out(p.on, d)) == 0)
+	}
+	rules := p.network().Rules
+	i := slices.IndexFunc(rules, func(r network.Rule) bool { return p.Table(r.Table).Device == d })
+	return network.Change{Op: network.Put, Rule: rules[i]}, !slices.Equal(old, p.on)
 }
 
 func (p *puzzle) network() network.Network {

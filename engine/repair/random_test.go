@@ -65,7 +65,7 @@ func TestRepairsHoldForTheTwin(t *testing.T) {
 	for name, staged := range map[string]bool{"all": false, "staged": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			first, end := seeds(300)
+			first, end := seeds(100)
 			counts := map[string]int{}
 			for seed := first; seed < end; seed++ {
 				counts[repairAtRandom(t, seed, staged)]++

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/repair"
 )
@@ -164,7 +165,7 @@ func TestPastTheDeadlineTheHeuristicServes(t *testing.T) {
 		p := newPuzzle(seed)
 		r := repair.New(verifier(t, p.network(), p.policies), repair.Options{Solver: late}).With(repair.Methods{Rivals: 1 << 26}).All(ctx)
 		interrupted := ctx.Err() != nil
-		if cancel(); interrupted && r.Verdict == repair.Possible {
+		if cancel(); interrupted && r.Cost() > 1 {
 			if compare(t, seed, p, p.cheapest(deepest), r); r.Minimal || !strings.Contains(r.Reason, "time") {
 				t.Errorf("seed %d: minimal is %v, because %q", seed, r.Minimal, r.Reason)
 			}
@@ -172,4 +173,30 @@ func TestPastTheDeadlineTheHeuristicServes(t *testing.T) {
 		}
 	}
 	t.Error("no network needed the solver")
+}
+
+// An access list on a loop cuts its class into thousands of pieces.
+func TestAShreddedClassGetsARouteIfThatHarmsNothing(t *testing.T) {
+	for _, c := range []struct {
+		routes string
+		plain  bool
+	}{{"a>b b>a", true}, {"a>b b>a,hp", false}} {
+		l := newLab(t, "a-b b-hp", c.routes, noLoops)
+		for i := range uint64(24) {
+			deny := l.route("a>")
+			if !c.plain {
+				// The listed packets take the edge that the repair cuts, and arrive.
+				deny = l.route("b>hp")
+			}
+			deny.Priority, deny.Match = int32(100+i), deny.Match.And(packet.Exact(packet.L4Src, packet.Uint(i*2731)), packet.Exact(packet.L4Dst, packet.Uint(i*997)))
+			if err := l.Apply(network.Change{Op: network.Insert, Rule: deny}); err != nil {
+				t.Fatal(err)
+			}
+		}
+		onlyA := func(d network.Node) (network.Table, bool) { return l.topology.Node(d).Tables[0], d == l.node("a") }
+		r := repair.New(l.Verifier, repair.Options{Table: onlyA}).All(t.Context())
+		if r.Verdict != repair.Possible || r.Cost() != 1 || c.plain != (len(r.Changes) == 1) {
+			t.Errorf("%s: %v at cost %d in %d changes: %s", c.routes, r.Verdict, r.Cost(), len(r.Changes), r.Reason)
+		}
+	}
 }

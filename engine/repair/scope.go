@@ -10,8 +10,12 @@ import (
 	"github.com/interlock-net/interlock/engine/repair/internal/space"
 )
 
-// maxMatches bounds the rules that one class may need at a device.
-const maxMatches = 1 << 16
+const (
+	// maxPieces is how many rules for each destination a class may need before looser ones are tried.
+	maxPieces = 256
+	// maxMatches bounds the rules that one class may need at a device.
+	maxMatches = 1 << 16
+)
 
 // scope is a class of packets that is repaired as one.
 type scope struct {
@@ -22,37 +26,50 @@ type scope struct {
 	cover netip.Prefix
 	// apart lists matches that the class lies wholly inside or outside.
 	apart []packet.Match
+	// loose is set if matches only gives the class's destinations, because it has too many pieces.
+	loose bool
 }
 
 // troubled returns the classes that may hold packets of the findings.
 func (s *session) troubled() ([]scope, error) {
+	destinations := s.destinations()
+	var matches []packet.Match
+	for _, p := range destinations {
+		matches = append(matches, packet.Match{Dst: p})
+	}
 	list := s.verifier.Classes
 	if s.staged {
 		list = s.verifier.Affected
 	}
-	classes, err := list(packet.Match{})
+	classes, err := list(packet.Match{Dst: space.Cover(matches)})
 	if err != nil {
 		return nil, fmt.Errorf("the packets cannot be split into classes: %w", err)
 	}
-	destinations, anywhere := []netip.Prefix(nil), false
-	for _, f := range s.findings {
-		destinations = append(destinations, f.Destinations...)
-		anywhere = anywhere || len(f.Destinations) == 0 || f.Packet.Family() == packet.NotIP
-	}
-	if !anywhere {
-		slices.SortFunc(destinations, netip.Prefix.Compare)
-		outermost := destinations[:0]
-		for _, p := range destinations {
-			if len(outermost) == 0 || !space.Covers(outermost[len(outermost)-1], p) {
-				outermost = append(outermost, p)
-			}
-		}
-		classes = slices.DeleteFunc(slices.Clone(classes), func(c flow.Class) bool {
+	if destinations != nil {
+		classes = slices.DeleteFunc(classes, func(c flow.Class) bool {
 			prefixes, _ := c.Destinations()
-			return len(prefixes) > 0 && !slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return meets(outermost, p) })
+			return len(prefixes) > 0 && !slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return meets(destinations, p) })
 		})
 	}
 	return s.scopes(classes, nil)
+}
+
+// destinations returns disjoint prefixes, in order, that hold the packets of the findings. It returns nil if some
+// may not be IP: a finding does not list those.
+func (s *session) destinations() []netip.Prefix {
+	var all, outermost []netip.Prefix
+	for _, f := range s.findings {
+		if all = append(all, f.Destinations...); len(f.Destinations) == 0 || f.Packet.Family() == packet.NotIP {
+			return nil
+		}
+	}
+	slices.SortFunc(all, netip.Prefix.Compare)
+	for _, p := range all {
+		if len(outermost) == 0 || !space.Covers(outermost[len(outermost)-1], p) {
+			outermost = append(outermost, p)
+		}
+	}
+	return outermost
 }
 
 // meets reports whether p overlaps any of some disjoint prefixes, which are in order.
@@ -64,17 +81,26 @@ func meets(sorted []netip.Prefix, p netip.Prefix) bool {
 func (s *session) scopes(classes []flow.Class, apart []packet.Match) ([]scope, error) {
 	scopes := make([]scope, len(classes))
 	for i, c := range classes {
-		matches, ok := c.Matches(maxMatches)
-		if !ok {
-			return nil, fmt.Errorf("the class of %s takes more than %d rules to describe", s.topology.Fields.FormatPacket(c.Packet), maxMatches)
+		var destinations []packet.Match
+		prefixes, _ := c.Destinations()
+		for _, p := range prefixes {
+			destinations = append(destinations, packet.Match{Dst: p})
 		}
-		scopes[i] = scope{Class: c, matches: matches, ruled: matches, cover: space.Cover(matches), apart: apart}
+		limit := maxPieces * max(len(prefixes), 1)
+		if s.exact || len(prefixes) == 0 {
+			limit = max(limit, maxMatches)
+		}
+		matches, ok := c.Matches(limit)
+		if !ok && (s.exact || len(prefixes) == 0) {
+			return nil, fmt.Errorf("the class of %s takes more than %d rules to describe, and simpler ones would affect other packets",
+				s.topology.Fields.FormatPacket(c.Packet), limit)
+		}
+		if !ok {
+			matches = destinations
+		}
+		scopes[i] = scope{Class: c, matches: matches, ruled: matches, cover: space.Cover(matches), apart: apart, loose: !ok}
 		if s.options.DestinationOnly {
-			prefixes, _ := c.Destinations()
-			scopes[i].ruled = nil
-			for _, p := range prefixes {
-				scopes[i].ruled = append(scopes[i].ruled, packet.Match{Dst: p})
-			}
+			scopes[i].ruled = destinations
 		}
 	}
 	return scopes, nil
@@ -105,6 +131,9 @@ func listed(matches []packet.Match, m packet.Match) bool {
 
 // overlaps reports whether some packet of the class is in m.
 func (sc *scope) overlaps(m packet.Match) bool {
+	if sc.loose && listed(sc.apart, m) {
+		return m.Contains(sc.Packet)
+	}
 	return (!sc.cover.IsValid() || !m.Dst.IsValid() || sc.cover.Overlaps(m.Dst)) && space.AnyOverlap(sc.matches, m)
 }
 

@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// maxRounds bounds how often classes that rewrites join may be repaired after one another.
-	maxRounds = 8
+	// maxRounds bounds how often classes that depend on one another may be repaired after one another.
+	maxRounds = 16
 	// maxAttempts bounds how many repairs the verifier may turn down in one round.
 	maxAttempts = 200
 )
@@ -32,6 +32,8 @@ type session struct {
 	vetoes   []veto
 	// salvaging leaves alone what cannot be repaired.
 	salvaging bool
+	// exact forbids loose rules.
+	exact bool
 }
 
 func (r *Repairer) run(ctx context.Context, staged bool) Result {
@@ -51,7 +53,7 @@ func (r *Repairer) run(ctx context.Context, staged bool) Result {
 			return Result{Reason: outOfTime}
 		}
 		if round == maxRounds {
-			return Result{Reason: "repairs of packets that are rewritten into one another kept undoing each other"}
+			return Result{Reason: "the repairs of classes that depend on one another did not settle"}
 		}
 		s.findings, s.vetoes = report.Violations, nil
 		var step Result
@@ -63,7 +65,7 @@ func (r *Repairer) run(ctx context.Context, staged bool) Result {
 		}
 		result.Edges, result.Changes = append(result.Edges, step.Edges...), append(result.Changes, step.Changes...)
 		if result.Minimal, result.Reason = step.Minimal, step.Reason; round > 0 {
-			result.Minimal, result.Reason = false, joinedByRewrites
+			result.Minimal, result.Reason = false, oneByOne
 		}
 	}
 	if len(report.Undecided) > 0 {
@@ -84,7 +86,7 @@ func (s *session) salvage(result Result) Result {
 	return result
 }
 
-const joinedByRewrites = "classes that rewrites join were repaired one by one"
+const oneByOne = "classes that depend on one another were repaired one by one"
 
 // judge asks the verifier about the state in which every change has drained.
 func (s *session) judge() verify.Report {
@@ -157,8 +159,17 @@ func (s *session) round() (Result, verify.Report) {
 			break
 		}
 		refused = result.Edges
+		probes, err := s.probes(plans)
+		if err != nil {
+			return Result{Reason: err.Error()}, verify.Report{}
+		}
 		if err := s.verifier.Apply(result.Changes...); err != nil {
 			return Result{Reason: fmt.Sprintf("the repair cannot be staged: %v", err)}, verify.Report{}
+		}
+		if s.disturbed(probes) != nil {
+			s.verifier.UndoTo(mark)
+			s.exact = true
+			return s.round()
 		}
 		report := s.withoutTolerated(s.judge())
 		vetoes := s.learn(report.Violations, whole.plans, plans)
@@ -197,7 +208,7 @@ func (s *session) planAll(scopes []scope, outcomes []*outcome) outcome {
 		}
 	}
 	if whole.Verdict == Possible {
-		rough := slices.DeleteFunc(slices.Clone(whole.plans), func(p *plan) bool { return p.Proven || p.polished })
+		rough := slices.DeleteFunc(independent(whole.plans), func(p *plan) bool { return p.Proven || p.polished })
 		for _, p := range rough {
 			s.polish(p, len(rough)-1)
 		}

@@ -65,7 +65,7 @@ func (s *session) routeless() (device network.Node, table network.Table, ok bool
 
 // soleTarget returns where a class must go, if it is all of some destinations of a finding and has but one target.
 func (s *session) soleTarget(sc *scope) (target model.Nodes, ok bool) {
-	if len(sc.matches) != 1 || len(sc.matches[0].Terms) > 0 || !slices.ContainsFunc(s.findings, func(f verify.Finding) bool {
+	if sc.loose || len(sc.matches) != 1 || len(sc.matches[0].Terms) > 0 || !slices.ContainsFunc(s.findings, func(f verify.Finding) bool {
 		return slices.ContainsFunc(f.Destinations, func(p netip.Prefix) bool { return space.Covers(p, sc.cover) })
 	}) {
 		return nil, false

@@ -24,12 +24,12 @@ type veto struct {
 var pathKinds = []verify.Kind{verify.Loop, verify.BlackHole, verify.Leak, verify.Bypass, verify.TooLong, verify.WrongPath, verify.Temporal}
 
 // learn records and returns the vetoes that follow from the violations left by the staged plans.
-// Packets that are rewritten depend on other classes, and wait for the next round.
+// Entangled classes depend on others, and wait for the next round.
 func (s *session) learn(violations []verify.Finding, plans, staged []*plan) []veto {
 	known := len(s.vetoes)
 	for _, f := range violations {
 		i := slices.IndexFunc(plans, func(p *plan) bool { return len(f.Packet) > 0 && p.scope.Contains(f.Packet) })
-		if i < 0 || len(plans[i].graph.Rewritten) > 0 && len(staged) > 0 && (len(staged) > 1 || staged[0] != plans[i]) {
+		if i < 0 || plans[i].entangled() && len(staged) > 0 && (len(staged) > 1 || staged[0] != plans[i]) {
 			continue
 		}
 		v := veto{policy: s.policyNamed(f.Policy), packet: f.Packet}

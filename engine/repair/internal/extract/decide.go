@@ -33,6 +33,8 @@ type branch struct {
 	end         model.Vertex
 	weight      uint32
 	skipArrival bool
+	// original is the part of the rule's action that leads to this branch alone, if there is one.
+	original *network.Action
 	// edits follow those of the decision.
 	edits  []network.Edit
 	header packet.Packet
@@ -165,6 +167,7 @@ func (d *decider) act(a *network.Action, at branch) {
 }
 
 func (d *decider) spread(a *network.Action, at branch) {
+	top := !d.forked && d.rule != nil && d.rule.Action == a
 	if len(a.Branches) > 1 {
 		d.fork(a.Verb == network.All)
 	}
@@ -175,7 +178,10 @@ func (d *decider) spread(a *network.Action, at branch) {
 		}
 		next := at
 		next.weight, next.watch, taken = at.weight*max(b.Weight, 1), b.Watch, true
-		d.act(b, next)
+		known := len(d.branches)
+		if d.act(b, next); top && d.forked && len(d.branches) == known+1 {
+			d.branches[known].original = b
+		}
 	}
 	if len(a.Branches) == 0 {
 		d.end(at, model.Dropped)
@@ -188,7 +194,8 @@ func (d *decider) spread(a *network.Action, at branch) {
 func (d *decision) same(other *decision) bool {
 	return d.table == other.table && d.editable == other.editable && d.copies == other.copies && d.miss == other.miss &&
 		slices.Equal(d.edits, other.edits) && slices.EqualFunc(d.branches, other.branches, func(a, b branch) bool {
-		return a.port == b.port && a.end == b.end && a.weight == b.weight && a.skipArrival == b.skipArrival && slices.Equal(a.edits, b.edits)
+		return a.port == b.port && a.end == b.end && a.weight == b.weight && a.skipArrival == b.skipArrival &&
+			slices.Equal(a.edits, b.edits)
 	})
 }
 

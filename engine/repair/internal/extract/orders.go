@@ -101,6 +101,11 @@ func (g *Graph) action(index int, on []bool, weights map[model.Edge]uint32) *net
 		} else if a.Port == network.NoPort {
 			a.Verb = network.Drop
 		}
+		// A branch that goes on to other tables keeps doing so.
+		if i := int(e - site.First); i < len(at.branches) && at.branches[i].original != nil {
+			kept := *at.branches[i].original
+			kept.Weight, a = a.Weight, &kept
+		}
 		branches = append(branches, a)
 	}
 	if len(branches) == 0 {
