@@ -183,3 +183,6 @@ func (m *Model) Route(rule network.Rule) (Route, error) {
 	}
 	return r, nil
 }
+
+// Table returns the table of the model that holds the routes.
+func (m *Model) Table() network.Table { return m.table }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
+	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/verify"
 )
 
@@ -96,8 +97,6 @@ func logSome(logger *slog.Logger, level slog.Level, message string, findings []F
 func (g *Gate) replica() (*verify.Verifier, error) {
 	g.mu.Lock()
 	g.catchUp()
-	topology, err := clone(g.topology)
-	policies := g.verifier.Policies()
 	var rules []network.Rule
 	for r := range g.verifier.Rules() {
 		if g.devices[g.topology.Table(r.Table).Device] == nil && r.Action.Verb != network.Absent {
@@ -108,26 +107,44 @@ func (g *Gate) replica() (*verify.Verifier, error) {
 	for _, d := range g.devices {
 		rules = d.installed(rules)
 	}
-	var failures []network.Change
+	image := g.snapshot(rules)
+	g.mu.Unlock()
+	return image.verifier()
+}
+
+// snapshot is all that a verifier is made of. Taking one needs the lock, and making the verifier does not.
+type snapshot struct {
+	topology *network.Topology
+	err      error
+	rules    []network.Rule
+	failures []network.Change
+	policies []policy.Policy
+}
+
+func (g *Gate) snapshot(rules []network.Rule) snapshot {
+	s := snapshot{rules: rules, policies: g.verifier.Policies()}
+	s.topology, s.err = clone(g.topology)
 	for e, failed := range g.failed {
 		if failed {
-			failures = append(failures, e.change(false))
+			s.failures = append(s.failures, e.change(false))
 		}
 	}
-	g.mu.Unlock()
-	if err != nil {
-		return nil, err
-	}
+	return s
+}
 
-	v := verify.New(topology)
-	if err := v.Load(rules); err != nil {
+func (s snapshot) verifier() (*verify.Verifier, error) {
+	if s.err != nil {
+		return nil, s.err
+	}
+	v := verify.New(s.topology)
+	if err := v.Load(s.rules); err != nil {
 		return nil, err
 	}
-	if err := v.Apply(failures...); err != nil {
+	if err := v.Apply(s.failures...); err != nil {
 		return nil, err
 	}
 	v.Commit()
-	return v, v.SetPolicies(policies)
+	return v, v.SetPolicies(s.policies)
 }
 
 // clone returns a topology in which everything has the number that it has in t.

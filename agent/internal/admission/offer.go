@@ -16,6 +16,11 @@ type Terms struct {
 	Overdue bool
 	// Force turns every refusal into an alarm.
 	Force bool
+	// Planned says that the updates are a round of a plan, which is refused rather than repaired.
+	Planned bool
+
+	// step is set if the updates come from the workshop.
+	step bool
 }
 
 // Offer is [Device.Submit] for a source that keeps a queue of its own, as a routing table with a million entries must.

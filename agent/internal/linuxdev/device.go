@@ -61,6 +61,7 @@ func New(options Options) (*Device, error) {
 		down: map[network.Port]bool{}, intent: map[netip.Prefix][]linuxfib.NextHop{},
 	}
 	d.Device = options.Gate.Guard(options.Node, d.read)
+	d.SetEditor(editor{d})
 	options.Kernel.Changed = d.Doubt
 	var err error
 	if d.fib, err = linuxfib.Open(options.Kernel); err != nil {
@@ -82,23 +83,32 @@ func (d *Device) OnRead(f func()) {
 	d.onRead = append(d.onRead, f)
 }
 
-// Routes returns our routes as they were asked for, in no order. Those that the kernel has lost for now are among them.
+// Routes returns our routes as they were asked for, in no order. Those that the kernel has lost for now are among them,
+// and those of repairs are not.
 func (d *Device) Routes() []linuxfib.Route {
+	overlay := d.WatchOverlay()
+	defer overlay.Close()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	routes := make([]linuxfib.Route, 0, len(d.intent))
 	for prefix, hops := range d.intent {
 		routes = append(routes, linuxfib.Route{Prefix: prefix, NextHops: hops})
 	}
-	return routes
+	return uncovered(routes, overlay.News())
 }
 
 // Route returns the one of [Device.Routes] that has the prefix.
 func (d *Device) Route(prefix netip.Prefix) (linuxfib.Route, bool) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	hops, ok := d.intent[prefix]
-	return linuxfib.Route{Prefix: prefix, NextHops: hops}, ok
+	own, covered := d.Beneath(keyOf(prefix))
+	r, ok := d.installed(prefix)
+	if !covered {
+		own, covered = d.Beneath(keyOf(prefix)) // a repair may have come in between
+	}
+	if !covered {
+		return r, ok
+	}
+	r, err := routeOf(own)
+	return r, err == nil
 }
 
 // Others returns, as last read, the best route of other owners for each prefix, and the interfaces that can carry packets.

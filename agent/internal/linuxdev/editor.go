@@ -12,10 +12,7 @@ import (
 )
 
 // editor is the [admission.Editor] of a device. Its entries are routes in JSON.
-type editor struct {
-	d     *Device
-	table network.Table
-}
+type editor struct{ d *Device }
 
 // storedRoute and storedHop are a stored format, which must not change with [linuxfib.Route].
 type storedRoute struct {
@@ -48,7 +45,9 @@ func routeOf(e admission.Entry) (linuxfib.Route, error) {
 	return r, err
 }
 
-func (e editor) Routing() (table network.Table, destinationOnly, ok bool) { return e.table, true, true }
+func (e editor) Routing() (table network.Table, destinationOnly, ok bool) {
+	return e.d.options.Model.Table(), true, true
+}
 
 func (e editor) Encode(rule network.Rule, _ []*network.Action) (admission.Entry, error) {
 	rule.Priority = int32(rule.Match.Dst.Bits())

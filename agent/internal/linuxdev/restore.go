@@ -61,7 +61,7 @@ func (d *Device) restoreOnce(ctx context.Context) (obstacle error, retry bool) {
 	results, err := d.Offer(ctx, admission.Proposal{Target: d, Translate: func() []admission.Update {
 		updates := make([]admission.Update, len(prefixes))
 		for i, prefix := range prefixes {
-			if r, ok := d.Route(prefix); ok {
+			if r, ok := d.installed(prefix); ok {
 				updates[i] = d.PutIf(r, ifLost)
 			} else {
 				updates[i].Invalid = errSuperseded

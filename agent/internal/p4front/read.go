@@ -2,6 +2,7 @@ package p4front
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"sync/atomic"
@@ -9,6 +10,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/internal/entry"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
@@ -61,6 +63,8 @@ type readView struct {
 	filters    []*p4v1.Entity
 	amendments map[entry.Key]*p4v1.Entity
 	seen       map[entry.Key]bool
+	// overlay tells of repairs, also of those that are made during the Read.
+	overlay *admission.Watch
 }
 
 func (r *amendedRead) RecvMsg(m any) error {
@@ -72,8 +76,10 @@ func (r *amendedRead) RecvMsg(m any) error {
 		return nil //nolint:nilerr // the switch has its own answer to that
 	}
 	if d := r.front.devices[request.GetDeviceId()]; d != nil {
-		if amendments, checker := d.amendments(), d.reader.Load(); len(amendments) > 0 && checker != nil {
-			r.view.Store(&readView{checker, request.GetEntities(), amendments, map[entry.Key]bool{}})
+		if checker := d.reader.Load(); checker != nil {
+			v := &readView{checker, request.GetEntities(), d.amendments(), map[entry.Key]bool{}, d.WatchOverlay()}
+			context.AfterFunc(r.Context(), v.overlay.Close)
+			r.view.Store(v)
 		}
 	}
 	return nil
@@ -82,11 +88,14 @@ func (r *amendedRead) RecvMsg(m any) error {
 func (r *amendedRead) SendMsg(m any) error {
 	var response p4v1.ReadResponse
 	v := r.view.Load()
-	if message, ok := m.(*[]byte); v == nil || !ok || proto.Unmarshal(*message, &response) != nil {
+	if message, ok := m.(*[]byte); v == nil || !ok || !v.amends() || proto.Unmarshal(*message, &response) != nil {
 		return r.ServerStream.SendMsg(m)
 	}
 	var kept []*p4v1.Entity
 	for _, e := range response.GetEntities() {
+		if v.countsHidden(e) {
+			continue
+		}
 		key := entry.KeyOf(canonical(v.checker, e))
 		amended, differs := v.amendments[key]
 		if !differs {
