@@ -7,21 +7,13 @@ import (
 	"time"
 
 	"github.com/interlock-net/interlock/engine/network"
-	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/verify"
 )
 
 // BenchmarkLinkFailure fails each link of internet2-updates in turn, checks, and undoes the failure.
 // With black holes, the time includes witnesses and the full list of the destinations that are lost.
 func BenchmarkLinkFailure(b *testing.B) {
-	for _, c := range []struct {
-		name     string
-		policies []policy.Policy
-		verdict  verify.Verdict
-	}{
-		{"loops", []policy.Policy{loopFree}, verify.Holds},
-		{"loops-and-holes", []policy.Policy{loopFree, blackHoleFree}, verify.Violated},
-	} {
+	for _, c := range policySets {
 		b.Run(c.name, func(b *testing.B) {
 			doc := dataSet(b, "internet2-updates", false)
 			var links []network.Port
@@ -42,16 +34,12 @@ func BenchmarkLinkFailure(b *testing.B) {
 					v.Undo()
 				}
 			}
-			if worst != c.verdict {
-				b.Fatalf("the worst verdict is %v, want %v", worst, c.verdict)
-			}
-			mean := 0.0
-			for _, ms := range took {
-				mean += ms / float64(len(took))
+			if worst != c.afterLoss {
+				b.Fatalf("the worst verdict is %v, want %v", worst, c.afterLoss)
 			}
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(slices.Max(took), "ms/worst-failure")
-			report(b, mean, "ms/failure", "under 5", mean < 5)
+			report(b, mean(took), "ms/failure", "under 5", mean(took) < 5)
 		})
 	}
 }

@@ -2,6 +2,7 @@ package bench_test
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -24,34 +25,64 @@ func BenchmarkAllPairs(b *testing.B) {
 		{"host-routes", fattree.Options{HostRoutes: true}},
 		{"host-routes-ecmp", fattree.Options{HostRoutes: true, ECMP: true}},
 	} {
-		b.Run(c.name, func(b *testing.B) {
-			tree, err := fattree.New(14, c.Options)
-			check(b, err)
-			start := time.Now()
-			v := loaded(b, tree.Network, policy.Policy{
-				Name: "all-pairs", From: tree.Hosts, To: tree.Hosts, Constraints: policy.Constraints{MaxHops: 5},
-			})
-			if verdict := v.Audit(nil).Verdict(); verdict != verify.Holds {
-				b.Fatalf("the tree's verdict is %v", verdict)
-			}
-			setUp := time.Since(start)
-
-			updates, done := reroutes(tree, c.ECMP), 0
-			for b.Loop() {
-				if verdict := admit(b, v, updates[done%len(updates)]); verdict != verify.Holds {
-					b.Fatalf("the verdict on update %d is %v", done, verdict)
-				}
-				done++
-			}
-			mean := b.Elapsed().Seconds() * 1e6 / float64(done)
-			if admit(b, v, network.Change{Op: network.Delete, Rule: tree.Rules[0]}) != verify.Violated {
-				b.Fatal("the loss of a host's last hop was not found")
-			}
-			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(setUp.Seconds()*1e3, "ms/load-and-audit")
-			report(b, mean, "µs/update", "under 50", mean < 50)
-		})
+		b.Run(c.name, func(b *testing.B) { allPairs(b, 14, c.Options, nil) })
 	}
+}
+
+// BenchmarkLargeFatTree is [BenchmarkAllPairs] with 1,125 switches, 6,750 hosts and a million rules.
+func BenchmarkLargeFatTree(b *testing.B) {
+	b.Run("single-path", func(b *testing.B) { allPairs(b, 30, fattree.Options{}, splitSubnets) })
+	b.Run("ecmp", func(b *testing.B) { allPairs(b, 30, fattree.Options{ECMP: true}, splitSubnets) })
+}
+
+// splitSubnets doubles the routes: the upper hosts of each subnet get one of their own, by the next uplink.
+func splitSubnets(tree *fattree.Tree) {
+	for _, r := range tree.Rules {
+		if r.Match.Dst.Bits() != 24 {
+			continue
+		}
+		address := r.Match.Dst.Addr().As4()
+		address[3] = 8
+		r.Match.Dst, r.Priority = netip.PrefixFrom(netip.AddrFrom4(address), 29), 29
+		device := tree.Table(r.Table).Device
+		uplinks := tree.Node(device).Ports[tree.K/2:]
+		if i := slices.Index(uplinks, r.Action.Port); i >= 0 && !slices.Contains(tree.Core, device) {
+			r.Action = network.Forward(uplinks[(i+1)%len(uplinks)])
+		}
+		tree.Rules = append(tree.Rules, r)
+	}
+}
+
+func allPairs(b *testing.B, k int, options fattree.Options, grow func(*fattree.Tree)) {
+	tree, err := fattree.New(k, options)
+	check(b, err)
+	if grow != nil {
+		grow(tree)
+	}
+	start := time.Now()
+	v := loaded(b, tree.Network, policy.Policy{
+		Name: "all-pairs", From: tree.Hosts, To: tree.Hosts, Constraints: policy.Constraints{MaxHops: 5},
+	})
+	if verdict := v.Audit(nil).Verdict(); verdict != verify.Holds {
+		b.Fatalf("the tree's verdict is %v", verdict)
+	}
+	setUp := time.Since(start)
+
+	updates, done := reroutes(tree, options.ECMP), 0
+	for b.Loop() {
+		if verdict := admit(b, v, updates[done%len(updates)]); verdict != verify.Holds {
+			b.Fatalf("the verdict on update %d is %v", done, verdict)
+		}
+		done++
+	}
+	mean := b.Elapsed().Seconds() * 1e6 / float64(done)
+	if admit(b, v, network.Change{Op: network.Delete, Rule: tree.Rules[0]}) != verify.Violated {
+		b.Fatal("the loss of a host's last hop was not found")
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(len(tree.Rules)), "rules")
+	report(b, setUp.Seconds()*1e3, "ms/load-and-audit", "under 5,000", setUp < 5*time.Second)
+	report(b, mean, "µs/update", "under 50", mean < 50)
 }
 
 func reroutes(tree *fattree.Tree, ecmp bool) (updates []network.Change) {
