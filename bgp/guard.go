@@ -63,7 +63,7 @@ func Run(ctx context.Context, speaker Speaker, fib FIB, options Options) {
 	g := &guard{
 		Options: options, speaker: speaker, fib: fib, log: journal{logger: options.Logger},
 		routes: map[netip.Prefix]entry{}, waiting: map[netip.Prefix]*wait{}, blocks: map[Block]*block{},
-		retries: rounds[netip.Prefix]{pause: time.Millisecond, share: 2},
+		retries: rounds[netip.Prefix]{pause: 5 * time.Millisecond, share: 2},
 		reviews: rounds[Block]{pause: 20 * time.Millisecond, share: 10},
 		session: 1, sweepAt: time.Now().Add(options.StaleAfter), readAt: time.Now(),
 	}
