@@ -87,14 +87,28 @@ func setting(name, value string) error {
 	return os.WriteFile("/proc/sys/net/"+name, []byte(value), 0o600)
 }
 
+// Adopt adds a node whose namespace has been set up by the caller.
+func (n *Network) Adopt(name string, as uint32, namespace *netlab.Namespace) *Node {
+	node := &Node{Namespace: namespace, Name: name, AS: as, network: n, number: len(n.nodes) + 1}
+	if n.err == nil {
+		n.nodes = append(n.nodes, node)
+	}
+	return node
+}
+
+// Peer adds a link that has been set up by the caller.
+func (n *Network) Peer(a, b End) *Link {
+	n.links = append(n.links, &Link{A: a, B: b})
+	return n.links[len(n.links)-1]
+}
+
 // Router adds a node that forwards.
 func (n *Network) Router(name string, as uint32) *Node {
-	node := &Node{Name: name, AS: as, network: n, number: len(n.nodes) + 1}
+	var namespace *netlab.Namespace
 	if n.err == nil {
-		if node.Namespace, n.err = netlab.New(); n.err == nil {
-			n.nodes = append(n.nodes, node)
-		}
+		namespace, n.err = netlab.New()
 	}
+	node := n.Adopt(name, as, namespace)
 	n.do(node, func() error {
 		err := errors.Join(setting("ipv4/ip_forward", "1"),
 			setting("ipv4/conf/all/rp_filter", "0"), setting("ipv4/conf/default/rp_filter", "0"),
@@ -132,8 +146,8 @@ func (n *Network) Link(a, b *Node) *Link {
 		address := func(format string) netip.Addr { return netip.MustParseAddr(fmt.Sprintf(format, k, host)) }
 		return End{node, "to-" + other.Name, address("10.0.%d.%d"), address("fd00:%d::%d"), address("fe80::%d:%d")}
 	}
-	link := &Link{A: end(a, b, 1), B: end(b, a, 2)}
-	if n.links = append(n.links, link); n.err == nil {
+	link := n.Peer(end(a, b, 1), end(b, a, 2))
+	if n.err == nil {
 		n.err = netlab.Connect(netlab.Interface{In: a.Namespace, Name: link.A.Interface}, netlab.Interface{In: b.Namespace, Name: link.B.Interface})
 	}
 	for _, e := range []End{link.A, link.B} {
@@ -235,12 +249,8 @@ func (n *Network) Configure(policies, settings string, bgp ...string) (string, e
 			continue
 		}
 		text += fmt.Sprintf("  %s:\n    target: linux\n    netns: %s\n", node.Name, node.Path())
-		api := node.API()
-		if node.relay != nil {
-			api = "unix://" + node.relay.listener.Addr().String()
-		}
 		if node.AS != 0 {
-			text += fmt.Sprintf("    bgp: {%s}\n", strings.Join(append([]string{fmt.Sprintf("api: %q", api)}, bgp...), ", "))
+			text += fmt.Sprintf("    bgp: {%s}\n", strings.Join(append([]string{fmt.Sprintf("api: %q", node.AgentAPI())}, bgp...), ", "))
 		}
 	}
 	_, networkErr := n.Write("network.yaml", n.Describe())

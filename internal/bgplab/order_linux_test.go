@@ -10,27 +10,31 @@ func TestRouterIsHeldUntilItsNeighbourHasTurned(t *testing.T) {
 	for _, bound := range []string{longHold, shortHold} {
 		t.Run(bound, func(t *testing.T) {
 			r := newRig(t)
-			ring := r.Ring()
+			a, b, c, d, e := r.Router("a", 65001), r.Router("b", 65002), r.Router("c", 65003), r.Router("d", 65004), r.Router("e", 65005)
+			ab, bd, de, slowD := r.Link(a, b), r.Link(b, d), r.Link(d, e), d.Slow()
+			r.Link(e, c)
+			r.Link(c, a)
+			r.Host("h", p, a)
 			r.start()
 			r.guard(noLoops, bound)
-			r.announce(ring.A, bgplab.Origin{Prefix: p})
-			r.learns(ring.D, p, 2)
-			r.gets(ring.B, p, ring.AB.A.IPv4)
-			r.gets(ring.D, p, ring.BD.A.IPv4)
+			r.announce(a, bgplab.Origin{Prefix: p})
+			r.learns(d, p, 2)
+			r.gets(b, p, ab.A.IPv4)
+			r.gets(d, p, bd.A.IPv4)
 
-			thaw := ring.SlowD.Freeze()
+			thaw := slowD.Freeze()
 			defer thaw()
-			r.must(ring.AB.B.SetUp(false))
+			r.must(ab.B.SetUp(false))
 			if bound == longHold {
 				r.logs("route held", "device=b", "kind=loop")
 			} else {
 				r.logs("route refused", "device=b", "kind=loop")
 			}
-			r.has(ring.B, p)
-			r.has(ring.D, p, ring.BD.A.IPv4)
+			r.has(b, p)
+			r.has(d, p, bd.A.IPv4)
 			thaw()
-			r.gets(ring.B, p, ring.BD.B.IPv4)
-			r.has(ring.D, p, ring.DE.B.IPv4)
+			r.gets(b, p, bd.B.IPv4)
+			r.has(d, p, de.B.IPv4)
 		})
 	}
 }

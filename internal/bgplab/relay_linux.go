@@ -14,7 +14,15 @@ type Relay struct {
 	workers  sync.WaitGroup
 }
 
-// Slow puts a relay before the node's API in the files that [Network.Configure] writes.
+// AgentAPI returns the address at which the agent is to reach the node's GoBGP.
+func (node *Node) AgentAPI() string {
+	if node.relay != nil {
+		return "unix://" + node.relay.listener.Addr().String()
+	}
+	return node.API()
+}
+
+// Slow puts a relay at [Node.AgentAPI].
 func (node *Node) Slow() *Relay {
 	r, n := new(Relay), node.network
 	if n.err == nil {
