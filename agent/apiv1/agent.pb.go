@@ -7,6 +7,7 @@
 package apiv1
 
 import (
+	p4v1 "github.com/interlock-net/interlock/p4/schema/p4v1"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
@@ -20,6 +21,111 @@ const (
 	// Verify that runtime/protoimpl is sufficiently up-to-date.
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
+
+type CheckResponse_Verdict int32
+
+const (
+	CheckResponse_VERDICT_UNSPECIFIED CheckResponse_Verdict = 0
+	CheckResponse_HOLDS               CheckResponse_Verdict = 1
+	CheckResponse_VIOLATED            CheckResponse_Verdict = 2
+	CheckResponse_UNDECIDED           CheckResponse_Verdict = 3
+)
+
+// Enum value maps for CheckResponse_Verdict.
+var (
+	CheckResponse_Verdict_name = map[int32]string{
+		0: "VERDICT_UNSPECIFIED",
+		1: "HOLDS",
+		2: "VIOLATED",
+		3: "UNDECIDED",
+	}
+	CheckResponse_Verdict_value = map[string]int32{
+		"VERDICT_UNSPECIFIED": 0,
+		"HOLDS":               1,
+		"VIOLATED":            2,
+		"UNDECIDED":           3,
+	}
+)
+
+func (x CheckResponse_Verdict) Enum() *CheckResponse_Verdict {
+	p := new(CheckResponse_Verdict)
+	*p = x
+	return p
+}
+
+func (x CheckResponse_Verdict) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (CheckResponse_Verdict) Descriptor() protoreflect.EnumDescriptor {
+	return file_interlock_v1_agent_proto_enumTypes[0].Descriptor()
+}
+
+func (CheckResponse_Verdict) Type() protoreflect.EnumType {
+	return &file_interlock_v1_agent_proto_enumTypes[0]
+}
+
+func (x CheckResponse_Verdict) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use CheckResponse_Verdict.Descriptor instead.
+func (CheckResponse_Verdict) EnumDescriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{3, 0}
+}
+
+type Repair_Outcome int32
+
+const (
+	Repair_OUTCOME_UNSPECIFIED Repair_Outcome = 0
+	Repair_POSSIBLE            Repair_Outcome = 1
+	Repair_IMPOSSIBLE          Repair_Outcome = 2
+	// None was found or ruled out.
+	Repair_UNDECIDED Repair_Outcome = 3
+)
+
+// Enum value maps for Repair_Outcome.
+var (
+	Repair_Outcome_name = map[int32]string{
+		0: "OUTCOME_UNSPECIFIED",
+		1: "POSSIBLE",
+		2: "IMPOSSIBLE",
+		3: "UNDECIDED",
+	}
+	Repair_Outcome_value = map[string]int32{
+		"OUTCOME_UNSPECIFIED": 0,
+		"POSSIBLE":            1,
+		"IMPOSSIBLE":          2,
+		"UNDECIDED":           3,
+	}
+)
+
+func (x Repair_Outcome) Enum() *Repair_Outcome {
+	p := new(Repair_Outcome)
+	*p = x
+	return p
+}
+
+func (x Repair_Outcome) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Repair_Outcome) Descriptor() protoreflect.EnumDescriptor {
+	return file_interlock_v1_agent_proto_enumTypes[1].Descriptor()
+}
+
+func (Repair_Outcome) Type() protoreflect.EnumType {
+	return &file_interlock_v1_agent_proto_enumTypes[1]
+}
+
+func (x Repair_Outcome) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Repair_Outcome.Descriptor instead.
+func (Repair_Outcome) EnumDescriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{4, 0}
+}
 
 type Step_Kind int32
 
@@ -56,11 +162,11 @@ func (x Step_Kind) String() string {
 }
 
 func (Step_Kind) Descriptor() protoreflect.EnumDescriptor {
-	return file_interlock_v1_agent_proto_enumTypes[0].Descriptor()
+	return file_interlock_v1_agent_proto_enumTypes[2].Descriptor()
 }
 
 func (Step_Kind) Type() protoreflect.EnumType {
-	return &file_interlock_v1_agent_proto_enumTypes[0]
+	return &file_interlock_v1_agent_proto_enumTypes[2]
 }
 
 func (x Step_Kind) Number() protoreflect.EnumNumber {
@@ -69,7 +175,7 @@ func (x Step_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Step_Kind.Descriptor instead.
 func (Step_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{10, 0}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{17, 0}
 }
 
 type Result_Outcome int32
@@ -123,11 +229,11 @@ func (x Result_Outcome) String() string {
 }
 
 func (Result_Outcome) Descriptor() protoreflect.EnumDescriptor {
-	return file_interlock_v1_agent_proto_enumTypes[1].Descriptor()
+	return file_interlock_v1_agent_proto_enumTypes[3].Descriptor()
 }
 
 func (Result_Outcome) Type() protoreflect.EnumType {
-	return &file_interlock_v1_agent_proto_enumTypes[1]
+	return &file_interlock_v1_agent_proto_enumTypes[3]
 }
 
 func (x Result_Outcome) Number() protoreflect.EnumNumber {
@@ -136,7 +242,544 @@ func (x Result_Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Result_Outcome.Descriptor instead.
 func (Result_Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{11, 0}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{18, 0}
+}
+
+type CheckRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// They are judged together.
+	Changes       []*ProposedChange `protobuf:"bytes,1,rep,name=changes,proto3" json:"changes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckRequest) Reset() {
+	*x = CheckRequest{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckRequest) ProtoMessage() {}
+
+func (x *CheckRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
+func (*CheckRequest) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *CheckRequest) GetChanges() []*ProposedChange {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+type ProposedChange struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Device string                 `protobuf:"bytes,1,opt,name=device,proto3" json:"device,omitempty"`
+	// Types that are valid to be assigned to Change:
+	//
+	//	*ProposedChange_Update
+	//	*ProposedChange_Route
+	Change        isProposedChange_Change `protobuf_oneof:"change"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProposedChange) Reset() {
+	*x = ProposedChange{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProposedChange) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProposedChange) ProtoMessage() {}
+
+func (x *ProposedChange) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProposedChange.ProtoReflect.Descriptor instead.
+func (*ProposedChange) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *ProposedChange) GetDevice() string {
+	if x != nil {
+		return x.Device
+	}
+	return ""
+}
+
+func (x *ProposedChange) GetChange() isProposedChange_Change {
+	if x != nil {
+		return x.Change
+	}
+	return nil
+}
+
+func (x *ProposedChange) GetUpdate() *p4v1.Update {
+	if x != nil {
+		if x, ok := x.Change.(*ProposedChange_Update); ok {
+			return x.Update
+		}
+	}
+	return nil
+}
+
+func (x *ProposedChange) GetRoute() *Route {
+	if x != nil {
+		if x, ok := x.Change.(*ProposedChange_Route); ok {
+			return x.Route
+		}
+	}
+	return nil
+}
+
+type isProposedChange_Change interface {
+	isProposedChange_Change()
+}
+
+type ProposedChange_Update struct {
+	// For a P4Runtime switch.
+	Update *p4v1.Update `protobuf:"bytes,2,opt,name=update,proto3,oneof"`
+}
+
+type ProposedChange_Route struct {
+	// For any guarded device.
+	Route *Route `protobuf:"bytes,3,opt,name=route,proto3,oneof"`
+}
+
+func (*ProposedChange_Update) isProposedChange_Change() {}
+
+func (*ProposedChange_Route) isProposedChange_Change() {}
+
+// Route adds, replaces or deletes the route for a prefix.
+type Route struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Prefix string                 `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// A packet takes any one of them, by their names in the network file. With none it is dropped.
+	Ports         []string `protobuf:"bytes,2,rep,name=ports,proto3" json:"ports,omitempty"`
+	Delete        bool     `protobuf:"varint,3,opt,name=delete,proto3" json:"delete,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Route) Reset() {
+	*x = Route{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Route) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Route) ProtoMessage() {}
+
+func (x *Route) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Route.ProtoReflect.Descriptor instead.
+func (*Route) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Route) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *Route) GetPorts() []string {
+	if x != nil {
+		return x.Ports
+	}
+	return nil
+}
+
+func (x *Route) GetDelete() bool {
+	if x != nil {
+		return x.Delete
+	}
+	return false
+}
+
+type CheckResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Of what the changes make worse.
+	Verdict  CheckResponse_Verdict `protobuf:"varint,1,opt,name=verdict,proto3,enum=interlock.v1.CheckResponse_Verdict" json:"verdict,omitempty"`
+	Findings []*Finding            `protobuf:"bytes,2,rep,name=findings,proto3" json:"findings,omitempty"`
+	// Set if the verdict is VIOLATED.
+	Repair        *Repair `protobuf:"bytes,3,opt,name=repair,proto3" json:"repair,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckResponse) Reset() {
+	*x = CheckResponse{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckResponse) ProtoMessage() {}
+
+func (x *CheckResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
+func (*CheckResponse) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *CheckResponse) GetVerdict() CheckResponse_Verdict {
+	if x != nil {
+		return x.Verdict
+	}
+	return CheckResponse_VERDICT_UNSPECIFIED
+}
+
+func (x *CheckResponse) GetFindings() []*Finding {
+	if x != nil {
+		return x.Findings
+	}
+	return nil
+}
+
+func (x *CheckResponse) GetRepair() *Repair {
+	if x != nil {
+		return x.Repair
+	}
+	return nil
+}
+
+// Repair is what else must change so that the proposed changes break no policy.
+type Repair struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Outcome Repair_Outcome         `protobuf:"varint,1,opt,name=outcome,proto3,enum=interlock.v1.Repair_Outcome" json:"outcome,omitempty"`
+	// Why there is no repair, or why it is not known to be minimal.
+	Reason string `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	// After IMPOSSIBLE: policies that cannot all hold, and whether only giving up the changes would help.
+	Conflict []string `protobuf:"bytes,3,rep,name=conflict,proto3" json:"conflict,omitempty"`
+	OnlyUndo bool     `protobuf:"varint,4,opt,name=only_undo,json=onlyUndo,proto3" json:"only_undo,omitempty"`
+	// The cost of the repair is their number.
+	Edges []*Edge `protobuf:"bytes,5,rep,name=edges,proto3" json:"edges,omitempty"`
+	// No repair has fewer edges.
+	Minimal bool `protobuf:"varint,6,opt,name=minimal,proto3" json:"minimal,omitempty"`
+	// The repair and the proposed changes, in a safe order.
+	Writes        []*RepairWrite `protobuf:"bytes,7,rep,name=writes,proto3" json:"writes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Repair) Reset() {
+	*x = Repair{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Repair) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Repair) ProtoMessage() {}
+
+func (x *Repair) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Repair.ProtoReflect.Descriptor instead.
+func (*Repair) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Repair) GetOutcome() Repair_Outcome {
+	if x != nil {
+		return x.Outcome
+	}
+	return Repair_OUTCOME_UNSPECIFIED
+}
+
+func (x *Repair) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *Repair) GetConflict() []string {
+	if x != nil {
+		return x.Conflict
+	}
+	return nil
+}
+
+func (x *Repair) GetOnlyUndo() bool {
+	if x != nil {
+		return x.OnlyUndo
+	}
+	return false
+}
+
+func (x *Repair) GetEdges() []*Edge {
+	if x != nil {
+		return x.Edges
+	}
+	return nil
+}
+
+func (x *Repair) GetMinimal() bool {
+	if x != nil {
+		return x.Minimal
+	}
+	return false
+}
+
+func (x *Repair) GetWrites() []*RepairWrite {
+	if x != nil {
+		return x.Writes
+	}
+	return nil
+}
+
+// Edge says that a node now sends some packets out of a port, or that it no longer does.
+type Edge struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Added bool                   `protobuf:"varint,1,opt,name=added,proto3" json:"added,omitempty"`
+	From  string                 `protobuf:"bytes,2,opt,name=from,proto3" json:"from,omitempty"`
+	// Empty for a branch that ended the packet.
+	Port string `protobuf:"bytes,3,opt,name=port,proto3" json:"port,omitempty"`
+	// The node that the port leads to, if there is just one.
+	To string `protobuf:"bytes,4,opt,name=to,proto3" json:"to,omitempty"`
+	// If any are given, the edge is for packets that came in on these ports.
+	InPorts []string `protobuf:"bytes,5,rep,name=in_ports,json=inPorts,proto3" json:"in_ports,omitempty"`
+	// Matches, as in a network file.
+	Packets       []string `protobuf:"bytes,6,rep,name=packets,proto3" json:"packets,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Edge) Reset() {
+	*x = Edge{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Edge) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Edge) ProtoMessage() {}
+
+func (x *Edge) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Edge.ProtoReflect.Descriptor instead.
+func (*Edge) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Edge) GetAdded() bool {
+	if x != nil {
+		return x.Added
+	}
+	return false
+}
+
+func (x *Edge) GetFrom() string {
+	if x != nil {
+		return x.From
+	}
+	return ""
+}
+
+func (x *Edge) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *Edge) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+func (x *Edge) GetInPorts() []string {
+	if x != nil {
+		return x.InPorts
+	}
+	return nil
+}
+
+func (x *Edge) GetPackets() []string {
+	if x != nil {
+		return x.Packets
+	}
+	return nil
+}
+
+type RepairWrite struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Device string                 `protobuf:"bytes,1,opt,name=device,proto3" json:"device,omitempty"`
+	// Counted from 1. The writes of a round may go in any order.
+	Round uint32 `protobuf:"varint,2,opt,name=round,proto3" json:"round,omitempty"`
+	// Set if this is one of the proposed changes.
+	Proposed bool `protobuf:"varint,3,opt,name=proposed,proto3" json:"proposed,omitempty"`
+	// The entry, in words.
+	Rule string `protobuf:"bytes,4,opt,name=rule,proto3" json:"rule,omitempty"`
+	// Set for a P4Runtime switch.
+	Update *p4v1.Update `protobuf:"bytes,5,opt,name=update,proto3" json:"update,omitempty"`
+	// Set if the entry matches a prefix alone.
+	Route         *Route `protobuf:"bytes,6,opt,name=route,proto3" json:"route,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RepairWrite) Reset() {
+	*x = RepairWrite{}
+	mi := &file_interlock_v1_agent_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RepairWrite) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RepairWrite) ProtoMessage() {}
+
+func (x *RepairWrite) ProtoReflect() protoreflect.Message {
+	mi := &file_interlock_v1_agent_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RepairWrite.ProtoReflect.Descriptor instead.
+func (*RepairWrite) Descriptor() ([]byte, []int) {
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RepairWrite) GetDevice() string {
+	if x != nil {
+		return x.Device
+	}
+	return ""
+}
+
+func (x *RepairWrite) GetRound() uint32 {
+	if x != nil {
+		return x.Round
+	}
+	return 0
+}
+
+func (x *RepairWrite) GetProposed() bool {
+	if x != nil {
+		return x.Proposed
+	}
+	return false
+}
+
+func (x *RepairWrite) GetRule() string {
+	if x != nil {
+		return x.Rule
+	}
+	return ""
+}
+
+func (x *RepairWrite) GetUpdate() *p4v1.Update {
+	if x != nil {
+		return x.Update
+	}
+	return nil
+}
+
+func (x *RepairWrite) GetRoute() *Route {
+	if x != nil {
+		return x.Route
+	}
+	return nil
 }
 
 type ApplyRequest struct {
@@ -153,7 +796,7 @@ type ApplyRequest struct {
 
 func (x *ApplyRequest) Reset() {
 	*x = ApplyRequest{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[0]
+	mi := &file_interlock_v1_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -165,7 +808,7 @@ func (x *ApplyRequest) String() string {
 func (*ApplyRequest) ProtoMessage() {}
 
 func (x *ApplyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[0]
+	mi := &file_interlock_v1_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -178,7 +821,7 @@ func (x *ApplyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApplyRequest.ProtoReflect.Descriptor instead.
 func (*ApplyRequest) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{0}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ApplyRequest) GetNetwork() string {
@@ -210,7 +853,7 @@ type BeginRequest struct {
 
 func (x *BeginRequest) Reset() {
 	*x = BeginRequest{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[1]
+	mi := &file_interlock_v1_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -222,7 +865,7 @@ func (x *BeginRequest) String() string {
 func (*BeginRequest) ProtoMessage() {}
 
 func (x *BeginRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[1]
+	mi := &file_interlock_v1_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -235,7 +878,7 @@ func (x *BeginRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginRequest.ProtoReflect.Descriptor instead.
 func (*BeginRequest) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{1}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{8}
 }
 
 type BeginResponse struct {
@@ -247,7 +890,7 @@ type BeginResponse struct {
 
 func (x *BeginResponse) Reset() {
 	*x = BeginResponse{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[2]
+	mi := &file_interlock_v1_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -259,7 +902,7 @@ func (x *BeginResponse) String() string {
 func (*BeginResponse) ProtoMessage() {}
 
 func (x *BeginResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[2]
+	mi := &file_interlock_v1_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -272,7 +915,7 @@ func (x *BeginResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginResponse.ProtoReflect.Descriptor instead.
 func (*BeginResponse) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{2}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *BeginResponse) GetTransaction() string {
@@ -293,7 +936,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[3]
+	mi := &file_interlock_v1_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -305,7 +948,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[3]
+	mi := &file_interlock_v1_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -318,7 +961,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{3}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *CommitRequest) GetTransaction() string {
@@ -344,7 +987,7 @@ type AbortRequest struct {
 
 func (x *AbortRequest) Reset() {
 	*x = AbortRequest{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[4]
+	mi := &file_interlock_v1_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -356,7 +999,7 @@ func (x *AbortRequest) String() string {
 func (*AbortRequest) ProtoMessage() {}
 
 func (x *AbortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[4]
+	mi := &file_interlock_v1_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -369,7 +1012,7 @@ func (x *AbortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AbortRequest.ProtoReflect.Descriptor instead.
 func (*AbortRequest) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{4}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AbortRequest) GetTransaction() string {
@@ -387,7 +1030,7 @@ type AbortResponse struct {
 
 func (x *AbortResponse) Reset() {
 	*x = AbortResponse{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[5]
+	mi := &file_interlock_v1_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -399,7 +1042,7 @@ func (x *AbortResponse) String() string {
 func (*AbortResponse) ProtoMessage() {}
 
 func (x *AbortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[5]
+	mi := &file_interlock_v1_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -412,7 +1055,7 @@ func (x *AbortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AbortResponse.ProtoReflect.Descriptor instead.
 func (*AbortResponse) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{5}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{12}
 }
 
 type ApplyResponse struct {
@@ -429,7 +1072,7 @@ type ApplyResponse struct {
 
 func (x *ApplyResponse) Reset() {
 	*x = ApplyResponse{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[6]
+	mi := &file_interlock_v1_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -441,7 +1084,7 @@ func (x *ApplyResponse) String() string {
 func (*ApplyResponse) ProtoMessage() {}
 
 func (x *ApplyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[6]
+	mi := &file_interlock_v1_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -454,7 +1097,7 @@ func (x *ApplyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApplyResponse.ProtoReflect.Descriptor instead.
 func (*ApplyResponse) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{6}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ApplyResponse) GetEvent() isApplyResponse_Event {
@@ -527,7 +1170,7 @@ type Plan struct {
 
 func (x *Plan) Reset() {
 	*x = Plan{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[7]
+	mi := &file_interlock_v1_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -539,7 +1182,7 @@ func (x *Plan) String() string {
 func (*Plan) ProtoMessage() {}
 
 func (x *Plan) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[7]
+	mi := &file_interlock_v1_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -552,7 +1195,7 @@ func (x *Plan) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Plan.ProtoReflect.Descriptor instead.
 func (*Plan) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{7}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Plan) GetRounds() []*Round {
@@ -587,7 +1230,7 @@ type Round struct {
 
 func (x *Round) Reset() {
 	*x = Round{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[8]
+	mi := &file_interlock_v1_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -599,7 +1242,7 @@ func (x *Round) String() string {
 func (*Round) ProtoMessage() {}
 
 func (x *Round) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[8]
+	mi := &file_interlock_v1_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -612,7 +1255,7 @@ func (x *Round) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round.ProtoReflect.Descriptor instead.
 func (*Round) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{8}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Round) GetChanges() []*Change {
@@ -641,7 +1284,7 @@ type Change struct {
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[9]
+	mi := &file_interlock_v1_agent_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -653,7 +1296,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[9]
+	mi := &file_interlock_v1_agent_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -666,7 +1309,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{9}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Change) GetDevice() string {
@@ -702,7 +1345,7 @@ type Step struct {
 
 func (x *Step) Reset() {
 	*x = Step{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[10]
+	mi := &file_interlock_v1_agent_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -714,7 +1357,7 @@ func (x *Step) String() string {
 func (*Step) ProtoMessage() {}
 
 func (x *Step) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[10]
+	mi := &file_interlock_v1_agent_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -727,7 +1370,7 @@ func (x *Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Step.ProtoReflect.Descriptor instead.
 func (*Step) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{10}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Step) GetKind() Step_Kind {
@@ -759,7 +1402,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[11]
+	mi := &file_interlock_v1_agent_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -771,7 +1414,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[11]
+	mi := &file_interlock_v1_agent_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -784,7 +1427,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{11}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Result) GetOutcome() Result_Outcome {
@@ -840,7 +1483,7 @@ type Finding struct {
 
 func (x *Finding) Reset() {
 	*x = Finding{}
-	mi := &file_interlock_v1_agent_proto_msgTypes[12]
+	mi := &file_interlock_v1_agent_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -852,7 +1495,7 @@ func (x *Finding) String() string {
 func (*Finding) ProtoMessage() {}
 
 func (x *Finding) ProtoReflect() protoreflect.Message {
-	mi := &file_interlock_v1_agent_proto_msgTypes[12]
+	mi := &file_interlock_v1_agent_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -865,7 +1508,7 @@ func (x *Finding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Finding.ProtoReflect.Descriptor instead.
 func (*Finding) Descriptor() ([]byte, []int) {
-	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{12}
+	return file_interlock_v1_agent_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Finding) GetPolicy() string {
@@ -914,7 +1557,55 @@ var File_interlock_v1_agent_proto protoreflect.FileDescriptor
 
 const file_interlock_v1_agent_proto_rawDesc = "" +
 	"\n" +
-	"\x18interlock/v1/agent.proto\x12\finterlock.v1\"[\n" +
+	"\x18interlock/v1/agent.proto\x12\finterlock.v1\x1a\x15p4/v1/p4runtime.proto\"F\n" +
+	"\fCheckRequest\x126\n" +
+	"\achanges\x18\x01 \x03(\v2\x1c.interlock.v1.ProposedChangeR\achanges\"\x88\x01\n" +
+	"\x0eProposedChange\x12\x16\n" +
+	"\x06device\x18\x01 \x01(\tR\x06device\x12'\n" +
+	"\x06update\x18\x02 \x01(\v2\r.p4.v1.UpdateH\x00R\x06update\x12+\n" +
+	"\x05route\x18\x03 \x01(\v2\x13.interlock.v1.RouteH\x00R\x05routeB\b\n" +
+	"\x06change\"M\n" +
+	"\x05Route\x12\x16\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x14\n" +
+	"\x05ports\x18\x02 \x03(\tR\x05ports\x12\x16\n" +
+	"\x06delete\x18\x03 \x01(\bR\x06delete\"\xfb\x01\n" +
+	"\rCheckResponse\x12=\n" +
+	"\averdict\x18\x01 \x01(\x0e2#.interlock.v1.CheckResponse.VerdictR\averdict\x121\n" +
+	"\bfindings\x18\x02 \x03(\v2\x15.interlock.v1.FindingR\bfindings\x12,\n" +
+	"\x06repair\x18\x03 \x01(\v2\x14.interlock.v1.RepairR\x06repair\"J\n" +
+	"\aVerdict\x12\x17\n" +
+	"\x13VERDICT_UNSPECIFIED\x10\x00\x12\t\n" +
+	"\x05HOLDS\x10\x01\x12\f\n" +
+	"\bVIOLATED\x10\x02\x12\r\n" +
+	"\tUNDECIDED\x10\x03\"\xd9\x02\n" +
+	"\x06Repair\x126\n" +
+	"\aoutcome\x18\x01 \x01(\x0e2\x1c.interlock.v1.Repair.OutcomeR\aoutcome\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x1a\n" +
+	"\bconflict\x18\x03 \x03(\tR\bconflict\x12\x1b\n" +
+	"\tonly_undo\x18\x04 \x01(\bR\bonlyUndo\x12(\n" +
+	"\x05edges\x18\x05 \x03(\v2\x12.interlock.v1.EdgeR\x05edges\x12\x18\n" +
+	"\aminimal\x18\x06 \x01(\bR\aminimal\x121\n" +
+	"\x06writes\x18\a \x03(\v2\x19.interlock.v1.RepairWriteR\x06writes\"O\n" +
+	"\aOutcome\x12\x17\n" +
+	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\f\n" +
+	"\bPOSSIBLE\x10\x01\x12\x0e\n" +
+	"\n" +
+	"IMPOSSIBLE\x10\x02\x12\r\n" +
+	"\tUNDECIDED\x10\x03\"\x89\x01\n" +
+	"\x04Edge\x12\x14\n" +
+	"\x05added\x18\x01 \x01(\bR\x05added\x12\x12\n" +
+	"\x04from\x18\x02 \x01(\tR\x04from\x12\x12\n" +
+	"\x04port\x18\x03 \x01(\tR\x04port\x12\x0e\n" +
+	"\x02to\x18\x04 \x01(\tR\x02to\x12\x19\n" +
+	"\bin_ports\x18\x05 \x03(\tR\ainPorts\x12\x18\n" +
+	"\apackets\x18\x06 \x03(\tR\apackets\"\xbd\x01\n" +
+	"\vRepairWrite\x12\x16\n" +
+	"\x06device\x18\x01 \x01(\tR\x06device\x12\x14\n" +
+	"\x05round\x18\x02 \x01(\rR\x05round\x12\x1a\n" +
+	"\bproposed\x18\x03 \x01(\bR\bproposed\x12\x12\n" +
+	"\x04rule\x18\x04 \x01(\tR\x04rule\x12%\n" +
+	"\x06update\x18\x05 \x01(\v2\r.p4.v1.UpdateR\x06update\x12)\n" +
+	"\x05route\x18\x06 \x01(\v2\x13.interlock.v1.RouteR\x05route\"[\n" +
 	"\fApplyRequest\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x17\n" +
 	"\adry_run\x18\x02 \x01(\bR\x06dryRun\x12\x18\n" +
@@ -972,8 +1663,9 @@ const file_interlock_v1_agent_proto_rawDesc = "" +
 	"\asummary\x18\x03 \x01(\tR\asummary\x12\"\n" +
 	"\fdestinations\x18\x04 \x03(\tR\fdestinations\x12\x12\n" +
 	"\x04path\x18\x05 \x03(\tR\x04path\x12\x14\n" +
-	"\x05rules\x18\x06 \x03(\tR\x05rules2\x95\x02\n" +
-	"\x05Agent\x12B\n" +
+	"\x05rules\x18\x06 \x03(\tR\x05rules2\xd7\x02\n" +
+	"\x05Agent\x12@\n" +
+	"\x05Check\x12\x1a.interlock.v1.CheckRequest\x1a\x1b.interlock.v1.CheckResponse\x12B\n" +
 	"\x05Apply\x12\x1a.interlock.v1.ApplyRequest\x1a\x1b.interlock.v1.ApplyResponse0\x01\x12@\n" +
 	"\x05Begin\x12\x1a.interlock.v1.BeginRequest\x1a\x1b.interlock.v1.BeginResponse\x12D\n" +
 	"\x06Commit\x12\x1b.interlock.v1.CommitRequest\x1a\x1b.interlock.v1.ApplyResponse0\x01\x12@\n" +
@@ -991,49 +1683,72 @@ func file_interlock_v1_agent_proto_rawDescGZIP() []byte {
 	return file_interlock_v1_agent_proto_rawDescData
 }
 
-var file_interlock_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_interlock_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_interlock_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_interlock_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_interlock_v1_agent_proto_goTypes = []any{
-	(Step_Kind)(0),        // 0: interlock.v1.Step.Kind
-	(Result_Outcome)(0),   // 1: interlock.v1.Result.Outcome
-	(*ApplyRequest)(nil),  // 2: interlock.v1.ApplyRequest
-	(*BeginRequest)(nil),  // 3: interlock.v1.BeginRequest
-	(*BeginResponse)(nil), // 4: interlock.v1.BeginResponse
-	(*CommitRequest)(nil), // 5: interlock.v1.CommitRequest
-	(*AbortRequest)(nil),  // 6: interlock.v1.AbortRequest
-	(*AbortResponse)(nil), // 7: interlock.v1.AbortResponse
-	(*ApplyResponse)(nil), // 8: interlock.v1.ApplyResponse
-	(*Plan)(nil),          // 9: interlock.v1.Plan
-	(*Round)(nil),         // 10: interlock.v1.Round
-	(*Change)(nil),        // 11: interlock.v1.Change
-	(*Step)(nil),          // 12: interlock.v1.Step
-	(*Result)(nil),        // 13: interlock.v1.Result
-	(*Finding)(nil),       // 14: interlock.v1.Finding
+	(CheckResponse_Verdict)(0), // 0: interlock.v1.CheckResponse.Verdict
+	(Repair_Outcome)(0),        // 1: interlock.v1.Repair.Outcome
+	(Step_Kind)(0),             // 2: interlock.v1.Step.Kind
+	(Result_Outcome)(0),        // 3: interlock.v1.Result.Outcome
+	(*CheckRequest)(nil),       // 4: interlock.v1.CheckRequest
+	(*ProposedChange)(nil),     // 5: interlock.v1.ProposedChange
+	(*Route)(nil),              // 6: interlock.v1.Route
+	(*CheckResponse)(nil),      // 7: interlock.v1.CheckResponse
+	(*Repair)(nil),             // 8: interlock.v1.Repair
+	(*Edge)(nil),               // 9: interlock.v1.Edge
+	(*RepairWrite)(nil),        // 10: interlock.v1.RepairWrite
+	(*ApplyRequest)(nil),       // 11: interlock.v1.ApplyRequest
+	(*BeginRequest)(nil),       // 12: interlock.v1.BeginRequest
+	(*BeginResponse)(nil),      // 13: interlock.v1.BeginResponse
+	(*CommitRequest)(nil),      // 14: interlock.v1.CommitRequest
+	(*AbortRequest)(nil),       // 15: interlock.v1.AbortRequest
+	(*AbortResponse)(nil),      // 16: interlock.v1.AbortResponse
+	(*ApplyResponse)(nil),      // 17: interlock.v1.ApplyResponse
+	(*Plan)(nil),               // 18: interlock.v1.Plan
+	(*Round)(nil),              // 19: interlock.v1.Round
+	(*Change)(nil),             // 20: interlock.v1.Change
+	(*Step)(nil),               // 21: interlock.v1.Step
+	(*Result)(nil),             // 22: interlock.v1.Result
+	(*Finding)(nil),            // 23: interlock.v1.Finding
+	(*p4v1.Update)(nil),        // 24: p4.v1.Update
 }
 var file_interlock_v1_agent_proto_depIdxs = []int32{
-	9,  // 0: interlock.v1.ApplyResponse.plan:type_name -> interlock.v1.Plan
-	12, // 1: interlock.v1.ApplyResponse.step:type_name -> interlock.v1.Step
-	13, // 2: interlock.v1.ApplyResponse.result:type_name -> interlock.v1.Result
-	10, // 3: interlock.v1.Plan.rounds:type_name -> interlock.v1.Round
-	11, // 4: interlock.v1.Round.changes:type_name -> interlock.v1.Change
-	0,  // 5: interlock.v1.Step.kind:type_name -> interlock.v1.Step.Kind
-	1,  // 6: interlock.v1.Result.outcome:type_name -> interlock.v1.Result.Outcome
-	14, // 7: interlock.v1.Result.findings:type_name -> interlock.v1.Finding
-	11, // 8: interlock.v1.Result.installed:type_name -> interlock.v1.Change
-	11, // 9: interlock.v1.Result.unconfirmed:type_name -> interlock.v1.Change
-	2,  // 10: interlock.v1.Agent.Apply:input_type -> interlock.v1.ApplyRequest
-	3,  // 11: interlock.v1.Agent.Begin:input_type -> interlock.v1.BeginRequest
-	5,  // 12: interlock.v1.Agent.Commit:input_type -> interlock.v1.CommitRequest
-	6,  // 13: interlock.v1.Agent.Abort:input_type -> interlock.v1.AbortRequest
-	8,  // 14: interlock.v1.Agent.Apply:output_type -> interlock.v1.ApplyResponse
-	4,  // 15: interlock.v1.Agent.Begin:output_type -> interlock.v1.BeginResponse
-	8,  // 16: interlock.v1.Agent.Commit:output_type -> interlock.v1.ApplyResponse
-	7,  // 17: interlock.v1.Agent.Abort:output_type -> interlock.v1.AbortResponse
-	14, // [14:18] is the sub-list for method output_type
-	10, // [10:14] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	5,  // 0: interlock.v1.CheckRequest.changes:type_name -> interlock.v1.ProposedChange
+	24, // 1: interlock.v1.ProposedChange.update:type_name -> p4.v1.Update
+	6,  // 2: interlock.v1.ProposedChange.route:type_name -> interlock.v1.Route
+	0,  // 3: interlock.v1.CheckResponse.verdict:type_name -> interlock.v1.CheckResponse.Verdict
+	23, // 4: interlock.v1.CheckResponse.findings:type_name -> interlock.v1.Finding
+	8,  // 5: interlock.v1.CheckResponse.repair:type_name -> interlock.v1.Repair
+	1,  // 6: interlock.v1.Repair.outcome:type_name -> interlock.v1.Repair.Outcome
+	9,  // 7: interlock.v1.Repair.edges:type_name -> interlock.v1.Edge
+	10, // 8: interlock.v1.Repair.writes:type_name -> interlock.v1.RepairWrite
+	24, // 9: interlock.v1.RepairWrite.update:type_name -> p4.v1.Update
+	6,  // 10: interlock.v1.RepairWrite.route:type_name -> interlock.v1.Route
+	18, // 11: interlock.v1.ApplyResponse.plan:type_name -> interlock.v1.Plan
+	21, // 12: interlock.v1.ApplyResponse.step:type_name -> interlock.v1.Step
+	22, // 13: interlock.v1.ApplyResponse.result:type_name -> interlock.v1.Result
+	19, // 14: interlock.v1.Plan.rounds:type_name -> interlock.v1.Round
+	20, // 15: interlock.v1.Round.changes:type_name -> interlock.v1.Change
+	2,  // 16: interlock.v1.Step.kind:type_name -> interlock.v1.Step.Kind
+	3,  // 17: interlock.v1.Result.outcome:type_name -> interlock.v1.Result.Outcome
+	23, // 18: interlock.v1.Result.findings:type_name -> interlock.v1.Finding
+	20, // 19: interlock.v1.Result.installed:type_name -> interlock.v1.Change
+	20, // 20: interlock.v1.Result.unconfirmed:type_name -> interlock.v1.Change
+	4,  // 21: interlock.v1.Agent.Check:input_type -> interlock.v1.CheckRequest
+	11, // 22: interlock.v1.Agent.Apply:input_type -> interlock.v1.ApplyRequest
+	12, // 23: interlock.v1.Agent.Begin:input_type -> interlock.v1.BeginRequest
+	14, // 24: interlock.v1.Agent.Commit:input_type -> interlock.v1.CommitRequest
+	15, // 25: interlock.v1.Agent.Abort:input_type -> interlock.v1.AbortRequest
+	7,  // 26: interlock.v1.Agent.Check:output_type -> interlock.v1.CheckResponse
+	17, // 27: interlock.v1.Agent.Apply:output_type -> interlock.v1.ApplyResponse
+	13, // 28: interlock.v1.Agent.Begin:output_type -> interlock.v1.BeginResponse
+	17, // 29: interlock.v1.Agent.Commit:output_type -> interlock.v1.ApplyResponse
+	16, // 30: interlock.v1.Agent.Abort:output_type -> interlock.v1.AbortResponse
+	26, // [26:31] is the sub-list for method output_type
+	21, // [21:26] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_interlock_v1_agent_proto_init() }
@@ -1041,7 +1756,11 @@ func file_interlock_v1_agent_proto_init() {
 	if File_interlock_v1_agent_proto != nil {
 		return
 	}
-	file_interlock_v1_agent_proto_msgTypes[6].OneofWrappers = []any{
+	file_interlock_v1_agent_proto_msgTypes[1].OneofWrappers = []any{
+		(*ProposedChange_Update)(nil),
+		(*ProposedChange_Route)(nil),
+	}
+	file_interlock_v1_agent_proto_msgTypes[13].OneofWrappers = []any{
 		(*ApplyResponse_Plan)(nil),
 		(*ApplyResponse_Step)(nil),
 		(*ApplyResponse_Result)(nil),
@@ -1051,8 +1770,8 @@ func file_interlock_v1_agent_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_interlock_v1_agent_proto_rawDesc), len(file_interlock_v1_agent_proto_rawDesc)),
-			NumEnums:      2,
-			NumMessages:   13,
+			NumEnums:      4,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,6 +19,7 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
+	Agent_Check_FullMethodName  = "/interlock.v1.Agent/Check"
 	Agent_Apply_FullMethodName  = "/interlock.v1.Agent/Apply"
 	Agent_Begin_FullMethodName  = "/interlock.v1.Agent/Begin"
 	Agent_Commit_FullMethodName = "/interlock.v1.Agent/Commit"
@@ -31,6 +32,8 @@ const (
 //
 // Agent is what operators and applications ask of a running agent.
 type AgentClient interface {
+	// Check says whether changes would break a policy, and how that can be repaired. It changes nothing.
+	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error)
 	// Apply takes devices to new rules in a safe order. It sends the plan, a step for each thing done, and a result.
 	Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ApplyResponse], error)
 	// Begin opens a transaction. A P4Runtime Write with its id in the metadata key "interlock-transaction" joins it.
@@ -47,6 +50,16 @@ type agentClient struct {
 
 func NewAgentClient(cc grpc.ClientConnInterface) AgentClient {
 	return &agentClient{cc}
+}
+
+func (c *agentClient) Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CheckResponse)
+	err := c.cc.Invoke(ctx, Agent_Check_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
 }
 
 func (c *agentClient) Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ApplyResponse], error) {
@@ -113,6 +126,8 @@ func (c *agentClient) Abort(ctx context.Context, in *AbortRequest, opts ...grpc.
 //
 // Agent is what operators and applications ask of a running agent.
 type AgentServer interface {
+	// Check says whether changes would break a policy, and how that can be repaired. It changes nothing.
+	Check(context.Context, *CheckRequest) (*CheckResponse, error)
 	// Apply takes devices to new rules in a safe order. It sends the plan, a step for each thing done, and a result.
 	Apply(*ApplyRequest, grpc.ServerStreamingServer[ApplyResponse]) error
 	// Begin opens a transaction. A P4Runtime Write with its id in the metadata key "interlock-transaction" joins it.
@@ -131,6 +146,9 @@ type AgentServer interface {
 // pointer dereference when methods are called.
 type UnimplementedAgentServer struct{}
 
+func (UnimplementedAgentServer) Check(context.Context, *CheckRequest) (*CheckResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Check not implemented")
+}
 func (UnimplementedAgentServer) Apply(*ApplyRequest, grpc.ServerStreamingServer[ApplyResponse]) error {
 	return status.Error(codes.Unimplemented, "method Apply not implemented")
 }
@@ -162,6 +180,24 @@ func RegisterAgentServer(s grpc.ServiceRegistrar, srv AgentServer) {
 		t.testEmbeddedByValue()
 	}
 	s.RegisterService(&Agent_ServiceDesc, srv)
+}
+
+func _Agent_Check_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CheckRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AgentServer).Check(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Agent_Check_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AgentServer).Check(ctx, req.(*CheckRequest))
+	}
+	return interceptor(ctx, in, info, handler)
 }
 
 func _Agent_Apply_Handler(srv interface{}, stream grpc.ServerStream) error {
@@ -229,6 +265,10 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 	ServiceName: "interlock.v1.Agent",
 	HandlerType: (*AgentServer)(nil),
 	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "Check",
+			Handler:    _Agent_Check_Handler,
+		},
 		{
 			MethodName: "Begin",
 			Handler:    _Agent_Begin_Handler,

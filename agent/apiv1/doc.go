@@ -3,4 +3,4 @@
 // Generating needs protoc, protoc-gen-go and protoc-gen-go-grpc on PATH.
 package apiv1
 
-//go:generate protoc -I proto --go_out=. --go_opt=module=github.com/interlock-net/interlock/agent/apiv1 --go-grpc_out=. --go-grpc_opt=module=github.com/interlock-net/interlock/agent/apiv1 interlock/v1/agent.proto
+//go:generate protoc -I proto -I ../../p4/schema/proto --go_out=. --go_opt=module=github.com/interlock-net/interlock/agent/apiv1 --go-grpc_out=. --go-grpc_opt=module=github.com/interlock-net/interlock/agent/apiv1 interlock/v1/agent.proto

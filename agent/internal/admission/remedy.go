@@ -165,7 +165,7 @@ func (b *bench) arrange(ctx context.Context, edits []edit, excused ...policy.Res
 	for i, e := range edits {
 		for _, c := range settled(e.changes) {
 			unit := i
-			if e.write >= 0 {
+			if e.write >= 0 && !b.loose {
 				unit = -1
 			}
 			changes, owners, together = append(changes, c), append(owners, i), append(together, unit)
@@ -196,7 +196,7 @@ func (b *bench) arrange(ctx context.Context, edits []edit, excused ...policy.Res
 		}
 	}
 	for i, e := range edits {
-		if n, placed := writeAt[e.device]; placed && e.write >= 0 {
+		if n, placed := writeAt[e.device]; placed && e.write >= 0 && !b.loose {
 			place[i] = n
 		}
 		rounds[place[i]] = append(rounds[place[i]], e)

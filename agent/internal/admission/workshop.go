@@ -71,6 +71,8 @@ type bench struct {
 	destinationOnly bool
 	// audit is what is wrong as of the last sync, once that has been asked.
 	audit *verify.Report
+	// loose is set if the updates of the source need not go in one batch.
+	loose bool
 	// unwilling holds the devices that have failed a step of this turn.
 	unwilling map[network.Node]bool
 }

@@ -3,6 +3,7 @@ package p4front
 import (
 	"cmp"
 	"errors"
+	"iter"
 
 	"google.golang.org/protobuf/proto"
 
@@ -64,6 +65,17 @@ func (e editor) Held(r network.Rule) admission.Entry {
 }
 
 func (e editor) Target() dataplane.Target { return e.d.ownTarget() }
+
+// Translators yields the name of each device, and what tells the meaning of an update for it in admission's callbacks.
+func (f *Front) Translators() iter.Seq2[string, func(*p4v1.Update) admission.Update] {
+	return func(yield func(string, func(*p4v1.Update) admission.Update) bool) {
+		for _, d := range f.devices {
+			if !yield(d.Name(), d.translate) {
+				return
+			}
+		}
+	}
+}
 
 // entryOf leaves the counters out, so that writing the entry again does not set them back.
 func entryOf(e *p4v1.Entity) admission.Entry {
