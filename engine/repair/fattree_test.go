@@ -120,3 +120,22 @@ func TestAllPairsFromNothing(t *testing.T) {
 		})
 	}
 }
+
+func TestAFailedLinkIsRoutedAround(t *testing.T) {
+	t.Parallel()
+	for _, ecmp := range []bool{false, true} {
+		made := tree(t, 4, fattree.Options{ECMP: ecmp})
+		v := verifier(t, made.Network, append(allPairs(made), policy.Policy{Name: "loops", Kind: policy.LoopFree}))
+		repairer := repair.New(v, repair.Options{DestinationOnly: true})
+		for _, port := range made.Node(made.Aggregation[0]).Ports {
+			if err := v.Apply(network.Change{Op: network.PortDown, Port: port}); err != nil {
+				t.Fatal(err)
+			}
+			r := repairer.Staged(t.Context())
+			if err := v.Apply(r.Changes...); err != nil || !r.Minimal || v.Audit(nil).Verdict() != verify.Holds {
+				t.Errorf("without %s: %v at cost %d: %s", made.PortName(port), r.Verdict, r.Cost(), r.Reason)
+			}
+			v.Undo()
+		}
+	}
+}
