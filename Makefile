@@ -13,10 +13,14 @@ ifdef INTERLOCK_TESTDATA
 override export INTERLOCK_TESTDATA := $(abspath $(INTERLOCK_TESTDATA))
 endif
 
-.PHONY: build demo test bench lint vet clean
+.PHONY: build probes demo test bench lint vet clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/interlock ./cmd/interlock
+
+# The objects are committed, so only a change to the C source needs this.
+probes:
+	BPF2GO_CFLAGS=-I/usr/include/$$(uname -m)-linux-gnu $(GO) generate ./ebpf/...
 
 demo: build
 	bin/interlock demo

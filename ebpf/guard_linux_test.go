@@ -64,10 +64,38 @@ func TestOnlyANeighbourWithTheKeyIsHeard(t *testing.T) {
 	}
 }
 
-func TestOnlyMarkersAreKeptFromHosts(t *testing.T) {
+// bmv2 takes for input whatever a packet socket sees on its ports, in either direction.
+func TestASwitchInUserSpaceSeesNoMarker(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, line(3))
+	options, pcap := r.options("r2"), r.tap("r2")
+	must(t, unix.SetsockoptInt(pcap.fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 0))
+	options.Devices[0].Userspace = true
+	open(t, options)
+	r.bare("r1", "r2", markerFrame([]byte("some other key"), End{}))
+	eventuallyProve(t, open(t, r.options("r1", "r3")), "r1")
+	pcap.expect(0)
+}
+
+func TestASwitchThatCopiesGetsTheTimer(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, line(1))
-	open(t, r.options())
+	options := r.options()
+	var copies atomic.Bool
+	options.Devices[0].Userspace = true
+	options.Route = func(Query) Routes { return Routes{Copies: copies.Load()} }
+	o := open(t, options)
+	eventuallyProve(t, o, "r1")
+	copies.Store(true)
+	fallBack(t, o, "r1", "r1 may copy the packets")
+}
+
+func TestASwitchCanSendHostsAnythingButMarkers(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, line(1))
+	options := r.options()
+	options.Devices[0].Userspace = true
+	open(t, options)
 	sink, frame := r.tap("dst"), markerFrame(testKey, End{})
 	if err := r.inject("r1", "dst", frame); err == nil {
 		t.Error("a marker was let out")
@@ -190,12 +218,12 @@ func startChild(t *testing.T, r *rig, o Options) (kill func()) {
 func TestAKilledOracleLeavesForwardingAndTheNextLeavesNoPrograms(t *testing.T) {
 	for name, c := range map[string]struct {
 		before, after, userspace bool
-		left                     int
+		programs, left           int
 	}{
-		"tcx":             {},
-		"xdp":             {userspace: true},
-		"clsact":          {before: true, after: true, left: 4},
-		"clsact then tcx": {before: true, left: 4},
+		"tcx":             {programs: 2},
+		"xdp":             {userspace: true, programs: 4},
+		"clsact":          {before: true, after: true, programs: 2, left: 2},
+		"clsact then tcx": {before: true, programs: 2, left: 2},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -211,7 +239,7 @@ func TestAKilledOracleLeavesForwardingAndTheNextLeavesNoPrograms(t *testing.T) {
 			}
 			theirs.clsact, theirs.Devices[0].Userspace = c.before, c.userspace
 			kill := startChild(t, r, theirs)
-			expectPrograms(4)
+			expectPrograms(c.programs)
 			eventuallyProve(t, o, "r1")
 			r.slow("r2", "dst", time.Millisecond)
 			r.send(0, 50)
@@ -226,7 +254,7 @@ func TestAKilledOracleLeavesForwardingAndTheNextLeavesNoPrograms(t *testing.T) {
 
 			theirs.clsact = c.after
 			next := open(t, theirs)
-			expectPrograms(4)
+			expectPrograms(c.programs)
 			eventuallyProve(t, o, "r1")
 			next.Close()
 			expectPrograms(0)

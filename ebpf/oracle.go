@@ -131,8 +131,12 @@ func Open(options Options) (*Oracle, error) {
 	for _, d := range options.Devices {
 		o.devices[d.Name] = newDevice(o, d)
 	}
+	var attaching sync.WaitGroup
 	for _, d := range o.devices {
-		d.attach()
+		attaching.Go(d.attach)
+	}
+	attaching.Wait()
+	for _, d := range o.devices {
 		o.workers.Go(d.keepAttached)
 	}
 	return o, nil

@@ -291,8 +291,7 @@ func TestWavesDoNotMultiplyWithPaths(t *testing.T) {
 	var waves atomic.Int32
 	options.Route = func(q Query) Routes { waves.Add(1); return r.routes(q) }
 	prove(t, open(t, options), "r1")
-	if waves.Load() > 1<<layers/2 {
+	if waves.Load() > 1<<layers/4 {
 		t.Fatalf("the flush took %d waves", waves.Load())
 	}
-	t.Log(waves.Load(), "waves")
 }

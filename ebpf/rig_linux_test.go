@@ -37,7 +37,6 @@ type rig struct {
 var (
 	target  = netip.MustParsePrefix("192.0.2.9/32")
 	targets = []netip.Prefix{target}
-	testKey = []byte("sixteen bytes or more")
 )
 
 const (
@@ -289,7 +288,8 @@ func (t tap) expect(n int) []arrival {
 	t.tb.Helper()
 	all := t.arrived()
 	if len(all) != n {
-		t.tb.Fatalf("%d frames have arrived, want %d", len(all), n)
+		time.Sleep(time.Second)
+		t.tb.Fatalf("%d frames have arrived, want %d; in the next second %d more came", len(all), n, len(t.arrived()))
 	}
 	for _, a := range all {
 		if !a.isData() || !slices.Equal(a.frame[headers:], payload(a.serial())) {

@@ -131,8 +131,9 @@ func (d *device) follow(key waveKey, destinations []netip.Prefix, crossed func()
 	}
 	var mu sync.Mutex
 	var ports sync.WaitGroup
+	left := len(routes.Ports)
 	for name, onward := range routes.Ports {
-		ports.Go(func() {
+		leave := func() {
 			beyond := d.leave(ctx, a, name, key, onward)
 			if beyond.proof == looping {
 				if _, known := o.looping.LoadOrStore(key.flush, beyond); !known {
@@ -142,7 +143,12 @@ func (d *device) follow(key waveKey, destinations []netip.Prefix, crossed func()
 			mu.Lock()
 			defer mu.Unlock()
 			result = result.and(beyond)
-		})
+		}
+		if left--; left > 0 {
+			ports.Go(leave)
+		} else {
+			leave()
+		}
 	}
 	ports.Wait()
 	return result

@@ -45,7 +45,7 @@ func runAgent(t *testing.T, in *netlab.Namespace, config, network, policy string
 	a.save(t, "agent.yaml", "network: network.yaml\npolicy: policy.yaml\n"+config)
 	a.save(t, "network.yaml", network)
 	a.save(t, "policy.yaml", policy)
-	a.process = run(t, in, binary, "agent", "--config", filepath.Join(a.folder, "agent.yaml"))
+	a.process = run(t, in, binary, "agent", "--verbose", "--config", filepath.Join(a.folder, "agent.yaml"))
 	return a
 }
 

@@ -81,15 +81,16 @@ func newPod(t *testing.T, program, settings, policy string) *pod {
 	p.switches = map[string]*podSwitch{}
 	settings += "\ndevices:\n"
 	for i, name := range slices.Sorted(maps.Keys(topology.Switches)) {
-		var ports []string
+		var ports, interfaces []string
 		for end := range p.peers {
 			if port, ok := strings.CutPrefix(end, name+"-p"); ok {
-				ports = append(ports, port+"@"+end)
+				ports, interfaces = append(ports, port+"@"+end), append(interfaces, port+": "+end)
 			}
 		}
 		s := &podSwitch{target: fmt.Sprintf("127.0.0.1:%d", 9601+i), front: fmt.Sprintf("127.0.0.1:%d", 9551+i)}
 		s.process, p.switches[name] = runSwitch(t, p.fabric, s.target, ports...), s
-		settings += fmt.Sprintf("  %s: {listen: %s, target: %s, profile: %s}\n", name, s.front, s.target, program)
+		settings += fmt.Sprintf("  %s: {listen: %s, target: %s, profile: %s, interfaces: {%s}}\n",
+			name, s.front, s.target, program, strings.Join(interfaces, ", "))
 	}
 	p.agent = runAgent(t, p.fabric, settings, networkFile(topology), policy)
 	for _, s := range p.switches {

@@ -31,7 +31,7 @@ func (d *Device) load() (programs, error) {
 	}
 	edge, trunk, out := "interlock_edge", "interlock_trunk", "interlock_out"
 	if !d.spec.Userspace {
-		edge, trunk, out = "interlock_stop", "interlock_take", "interlock_stop"
+		edge, trunk, out = "interlock_stop", "interlock_take", ""
 		delete(spec.Maps, "tally")
 	}
 	for name := range spec.Programs {
@@ -65,15 +65,15 @@ func (d *Device) attachPort(iface netlink.Link, trunk bool, p programs) error {
 	if err := d.removeFilters(iface); err != nil {
 		return err
 	}
-	if err := d.attachTC(iface, egress, p.out); err != nil {
-		return err
-	}
 	in := p.edge
 	if trunk {
 		in = p.trunk
 	}
 	if !d.spec.Userspace {
 		return d.attachTC(iface, ingress, in)
+	}
+	if err := d.attachTC(iface, egress, p.out); err != nil {
+		return err
 	}
 	// Generic XDP comes before packet sockets too, and unlike a driver's leaves queues and offloads as they are.
 	l, err := link.AttachXDP(link.XDPOptions{Program: in, Interface: iface.Attrs().Index, Flags: link.XDPGenericMode})

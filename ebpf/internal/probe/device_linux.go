@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"sync"
 	"time"
 
-	"github.com/cilium/ebpf/ringbuf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -26,7 +24,6 @@ type Device struct {
 	tally *tally
 
 	closers []func() error
-	reading sync.WaitGroup
 }
 
 type port struct {
@@ -55,15 +52,14 @@ func Attach(spec Spec, sweeper *Sweeper, hold time.Duration, receive func(port i
 			d.onClose(d.tally.close)
 		}
 	}
-	var ring *ringbuf.Reader
+	var stop func() error
 	if err == nil {
-		ring, err = ringbuf.NewReader(p.sightings)
+		stop, err = readRing(p.sightings, func(sighting []byte) { d.sighted(sighting, receive) })
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
-	d.onClose(func() error { defer d.reading.Wait(); return ring.Close() })
-	d.reading.Go(func() { d.read(ring, receive) })
+	d.onClose(stop)
 	return d, nil
 }
 
@@ -96,12 +92,11 @@ func (d *Device) open() (err error) {
 	return nil
 }
 
-func (d *Device) read(ring *ringbuf.Reader, receive func(port int, payload []byte)) {
-	for record := new(ringbuf.Record); ring.ReadInto(record) == nil; {
-		index, length := binary.NativeEndian.Uint32(record.RawSample), binary.NativeEndian.Uint32(record.RawSample[4:])
-		if i := slices.IndexFunc(d.ports, func(p port) bool { return p.Attrs().Index == int(index) }); i >= 0 {
-			receive(i, record.RawSample[8:][headerSize:length])
-		}
+// sighted reads a struct sighting of probes.c.
+func (d *Device) sighted(sighting []byte, receive func(port int, payload []byte)) {
+	index, length, frame := binary.NativeEndian.Uint32(sighting), binary.NativeEndian.Uint32(sighting[4:]), sighting[8:]
+	if i := slices.IndexFunc(d.ports, func(p port) bool { return p.Attrs().Index == int(index) }); i >= 0 {
+		receive(i, frame[headerSize:length])
 	}
 }
 

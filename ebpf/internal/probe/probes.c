@@ -103,14 +103,25 @@ static __always_inline __u64 *bucket_of(const struct tail *t)
 	return bpf_map_lookup_elem(&tally, &key);
 }
 
+// read_tail is faster than the kernel's helpers, but needs the frame in one piece.
+static __always_inline bool read_tail(struct tail *t, void *data, void *end, __u64 length)
+{
+	__u64 offset = length - sizeof(*t);
+
+	barrier_var(offset);
+	if (offset > 0xffff - sizeof(*t) || data + offset + sizeof(*t) > end)
+		return false;
+	*t = *(struct tail *)(data + offset);
+	return true;
+}
+
 static __always_inline int count_in(struct xdp_md *xdp)
 {
 	struct tail t = {};
-	__u32 length = bpf_xdp_get_buff_len(xdp);
+	void *data = (void *)(long)xdp->data, *end = (void *)(long)xdp->data_end;
 	__u64 *bucket;
 
-	if (length >= sizeof(t))
-		bpf_xdp_load_bytes(xdp, length - sizeof(t), &t, sizeof(t));
+	read_tail(&t, data, end, end - data);
 	if ((bucket = bucket_of(&t)))
 		__sync_fetch_and_add(bucket, ONE_ARRIVAL + 1);
 	return XDP_PASS;
@@ -122,7 +133,7 @@ static __always_inline void count_out(struct __sk_buff *skb)
 	__u32 strangers = BUCKETS;
 	__u64 *bucket;
 
-	if (skb->len >= sizeof(t))
+	if (!read_tail(&t, (void *)(long)skb->data, (void *)(long)skb->data_end, skb->len) && skb->len >= sizeof(t))
 		bpf_skb_load_bytes(skb, skb->len - sizeof(t), &t, sizeof(t));
 	if (!(bucket = bucket_of(&t)))
 		return;
@@ -141,8 +152,7 @@ static __always_inline void count_out(struct __sk_buff *skb)
 	}
 }
 
-// Where the kernel forwards: on what leaves by any port, and on what comes from hosts.
-// The oracle's own markers leave beneath this hook.
+// Where the kernel forwards: on what comes from hosts.
 SEC("tc")
 int interlock_stop(struct __sk_buff *skb)
 {
@@ -164,7 +174,7 @@ int interlock_take(struct __sk_buff *skb)
 	return TC_DROP;
 }
 
-// Beside a switch in user space: on what leaves by any port.
+// Beside a switch in user space: on what leaves by any port. The oracle's own markers leave beneath this hook.
 SEC("tc")
 int interlock_out(struct __sk_buff *skb)
 {
