@@ -43,7 +43,12 @@ func route(state flow.State, device probedDevice, q ebpf.Query) ebpf.Routes {
 	tables := state.Topology().Node(device.node).Tables
 	for _, dst := range q.Destinations {
 		r.table(tables[0], packets{dst: dst}, false)
-		if q.First && dst.IsValid() {
+		if q.First && !dst.IsValid() {
+			// An agent that resumes a plan asks for this, and does not know which rules the last one replaced.
+			for _, name := range device.ports {
+				r.routes.Ports[name] = append(r.routes.Ports[name], everything)
+			}
+		} else if q.First {
 			// The rule that changed may match a destination that an earlier table wrote.
 			for _, later := range tables[1:] {
 				r.table(later, packets{dst: dst}, true)

@@ -116,6 +116,7 @@ func TestRoutes(t *testing.T) {
 		p := netip.MustParsePrefix(dst)
 		return network.Rule{Table: table, Priority: int32(p.Bits()), Match: packet.Match{Dst: p}, Action: actions[0], Former: actions[1:]}
 	}
+	topology.AddPort(s, "unused")
 	absent := &network.Action{Verb: network.Absent}
 	routes := routerOf(t, network.Network{Topology: topology, Rules: []network.Rule{
 		rule(first, "10.0.0.0/8", out("up")),
@@ -129,6 +130,9 @@ func TestRoutes(t *testing.T) {
 		rule(second, "192.0.2.0/24", out("rewritten")),
 		rule(second, "198.51.100.0/24", out("other")),
 	}})
+	if first, later := routes(s, true, everything).Ports["unused"], routes(s, false, everything).Ports["unused"]; first == nil || later != nil {
+		t.Errorf("a flush of everything gives an unused port %v where it begins, and %v later", first, later)
+	}
 	for dst, want := range map[string]string{
 		"10.1.2.0/24": "new old", "10.2.0.0/16": "added up", "10.3.0.0/16": "half", "10.4.0.0/16": "a b copies",
 		"10.5.0.0/16": "rewritten", "192.0.2.0/24": "rewritten", "10.6.0.0/16": "it is stale", "11.0.0.0/8": "",
