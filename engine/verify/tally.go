@@ -36,6 +36,8 @@ type witness struct {
 	prefix   cidr.Prefix
 	at       symbolic.Place
 	packet   packet.Packet
+	// alike has other packets that would serve as well.
+	alike packetSet
 }
 
 func (a *witness) compare(b *witness) int {
@@ -152,7 +154,7 @@ func (w *worker) tallyAll(hits []hit, region []cidr.Prefix) {
 		t.sources[h.at.Node], unions[t] = true, w.sets.Or(unions[t], h.set)
 		shown := witness{family: w.family, distance: h.fault.Distance, prefix: region[first], at: h.at}
 		if t.witness.packet == nil || shown.compare(&t.witness) < 0 {
-			shown.packet = set.sample(w.topology)
+			shown.packet, shown.alike = set.sample(w.topology), w.setOf(h.set, []cidr.Prefix{shown.prefix})
 			t.witness = shown
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/interlock-net/interlock/engine/internal/store"
 	"github.com/interlock-net/interlock/engine/internal/symbolic"
 	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/packet"
 )
 
 // Summary returns one line that names a finding's policy, a packet, its path and what is wrong.
@@ -60,6 +61,11 @@ func (w *worker) show(t *tally, f *Finding) {
 	switch a.method {
 	case mustEnd:
 		leaves = graph.Cycle(start, g.passes)
+		if p := t.witness.lapped(leaves); p != nil {
+			f.Packet, graph = p, flow.NewGraph(state, p)
+			start = graph.Start(at.Node, at.In)
+			leaves = graph.Cycle(start, g.passes)
+		}
 	case mustArrive:
 		leaves = g.routeAstray(graph, start)
 	case mayBeLost:
@@ -86,6 +92,17 @@ func (w *worker) show(t *tally, f *Finding) {
 	if f.Path = graph.Path(start, at.In, leaves); f.Reason == "" {
 		f.Reason = f.Path.Reason
 	}
+}
+
+// lapped returns the header with which a loop last comes back to where it started, if that is another witness.
+// Devices that rewrite MAC addresses would otherwise make every loop take two laps to show.
+func (w *witness) lapped(leaves []*flow.Outcome) packet.Packet {
+	for _, leaf := range slices.Backward(leaves) {
+		if to := leaf.To; to != nil && to.Node == w.at.Node && !slices.Equal(to.Packet, w.packet) && w.alike.Contains(to.Packet) {
+			return to.Packet
+		}
+	}
+	return nil
 }
 
 func (g *goal) passes(v *flow.Vertex) bool { return !g.target.Has(v.Node) }
