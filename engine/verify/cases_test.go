@@ -132,7 +132,7 @@ func TestComingBackWithAnotherHeaderIsNoLoop(t *testing.T) {
 	tag := func(n uint64) network.Edit { return network.SetField(packet.VLAN, packet.Uint(n)) }
 	l.admit(l.put("s1", 1, l.match("vlan=1"), l.forward("s1", "s2")), l.put("s1", 1, l.match("vlan=2"), l.forward("s1", "h")),
 		l.put("s2", 1, packet.Match{}, l.forward("s2", "s1", tag(2))))
-	l.refuse("loop s2 -> s1 -> s2 -> s1", l.put("s2", 1, packet.Match{}, l.forward("s2", "s1", tag(1))))
+	l.refuse("loop s2 -> s1 -> s2", l.put("s2", 1, packet.Match{}, l.forward("s2", "s1", tag(1))))
 }
 
 func TestWideFieldsAreSwappedThroughScratch(t *testing.T) {
