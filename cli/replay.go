@@ -2,9 +2,7 @@ package cli
 
 import (
 	"fmt"
-	"math"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -29,6 +27,10 @@ type replayJSON struct {
 	P99       float64       `json:"p99_us"`
 	Max       float64       `json:"max_us"`
 	Witnesses []witnessJSON `json:"witnesses"`
+	MRT       *mrtJSON      `json:"mrt,omitempty"`
+
+	worst verify.Verdict
+	times durations
 }
 
 type witnessJSON struct {
@@ -38,41 +40,40 @@ type witnessJSON struct {
 	Summary string `json:"summary"`
 	// Destinations holds the addresses of all the update's findings, of which Summary is the first.
 	Destinations []netip.Prefix `json:"destinations"`
+	// Cause is the BGP event behind an update from an MRT file.
+	Cause string `json:"cause,omitempty"`
 }
 
 func newReplayCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "replay NETWORK [--policy FILE]",
+		Use:   "replay NETWORK [--policy FILE] [--mrt FILE...]",
 		Short: "Apply a network's updates one by one, checking each",
 		Long: `Apply a network's updates one by one, and list those after which a policy fails for a packet
-for which it held from every source just before. Without a policy file, check for loops.`,
+for which it held from every source just before. Without a policy file, check for loops.
+
+With --mrt, the updates are the changes that the BGP routes in MRT files cause in each router's FIB.`,
 		Example: `  interlock replay data.tar.gz --no-hairpin
-  interlock replay network.yaml --policy policy.yaml --json`,
-		Args: arguments("NETWORK"),
+  interlock replay network.yaml --policy policy.yaml --json
+  interlock replay map.gml --mrt bview.gz updates.*.gz --border Paris,Oslo`,
 	}
 	input, policyPath, asJSON, limit := addNetworkFlags(cmd), addPolicyFlag(cmd), addJSONFlag(cmd), addLimitFlag(cmd, "updates")
-	input.Replay = true
+	routes := addMRTFlags(cmd)
+	cmd.Args = routes.arguments
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		doc, err := input.load(cmd, args[0])
+		input.Replay = !routes.given()
+		doc, err := input.load(cmd, routes.network)
 		if err != nil {
 			return err
 		}
-		policies, err := loadPolicies(*policyPath, doc.Topology)
-		if err != nil {
-			return err
+		var result *replayJSON
+		if routes.given() {
+			result, err = routes.replay(cmd, doc, *policyPath)
+		} else {
+			result, err = replayUpdates(cmd, doc, args[0], *policyPath)
 		}
-		updates := takeUpdates(cmd, doc)
-		v, err := newVerifier(cmd, doc, policies)
-		if err != nil {
-			return err
-		}
-		doc.Rules = nil
-		replaying := startProgress(cmd, "replaying")
-		result, verdict, err := replay(v, updates, replaying)
-		replaying.stop()
 		switch {
 		case err != nil:
-			return fmt.Errorf("%s: %w", args[0], err)
+			return err
 		case *asJSON:
 			if err := printJSON(cmd, result); err != nil {
 				return err
@@ -80,43 +81,72 @@ for which it held from every source just before. Without a policy file, check fo
 		default:
 			result.print(cmd, *limit)
 		}
-		return exitFor(verdict)
+		return exitFor(result.worst)
 	}
 	return cmd
 }
 
-func replay(v *verify.Verifier, updates format.Updates, shown *progress) (*replayJSON, verify.Verdict, error) {
-	result := &replayJSON{Updates: updates.Len(), Violating: []int{}, Undecided: []int{}, Witnesses: []witnessJSON{}}
-	times := make([]time.Duration, updates.Len())
-	worst := verify.Holds
-	var changes []network.Change
-	for i := range times {
-		shown.set(i, len(times))
-		if changes = updates.Append(changes[:0], i); len(changes) == 0 {
-			result.Ignored++
-		}
-		start := time.Now()
-		if err := v.Apply(changes...); err != nil {
-			return nil, worst, fmt.Errorf("update %d: %w", i+1, err)
-		}
-		report := v.Judge(verify.ByPacket)
-		v.Commit()
-		times[i] = time.Since(start)
-		verdict := report.Verdict()
-		switch verdict {
-		case verify.Holds:
-			continue
-		case verify.Violated:
-			result.Violating = append(result.Violating, i+1)
-		case verify.Undecided:
-			result.Undecided = append(result.Undecided, i+1)
-		}
-		worst = max(worst, verdict)
-		result.Witnesses = append(result.Witnesses, describeWitness(v, i+1, changes, report))
+func replayUpdates(cmd *cobra.Command, doc *format.Document, path, policyPath string) (*replayJSON, error) {
+	policies, err := loadPolicies(policyPath, doc.Topology)
+	if err != nil {
+		return nil, err
 	}
-	result.Verdict = worst.String()
-	result.setTimes(times)
-	return result, worst, nil
+	updates := takeUpdates(cmd, doc)
+	v, err := newVerifier(cmd, doc, policies)
+	if err != nil {
+		return nil, err
+	}
+	doc.Rules = nil
+	replaying := startProgress(cmd, "replaying")
+	defer replaying.stop()
+	result := newReplay()
+	var changes []network.Change
+	for i := range updates.Len() {
+		replaying.set(i, updates.Len())
+		changes = updates.Append(changes[:0], i)
+		if _, err := result.apply(v, changes); err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	return result.finish(), nil
+}
+
+func newReplay() *replayJSON {
+	return &replayJSON{Violating: []int{}, Undecided: []int{}, Witnesses: []witnessJSON{}}
+}
+
+// apply makes and judges the next update. It returns the witness that it added, if any.
+func (r *replayJSON) apply(v *verify.Verifier, changes []network.Change) (*witnessJSON, error) {
+	if r.Updates++; len(changes) == 0 {
+		r.Ignored++
+	}
+	start := time.Now()
+	if err := v.Apply(changes...); err != nil {
+		return nil, fmt.Errorf("update %d: %w", r.Updates, err)
+	}
+	report := v.Judge(verify.ByPacket)
+	v.Commit()
+	r.times.add(time.Since(start))
+	verdict := report.Verdict()
+	switch verdict {
+	case verify.Holds:
+		return nil, nil
+	case verify.Violated:
+		r.Violating = append(r.Violating, r.Updates)
+	case verify.Undecided:
+		r.Undecided = append(r.Undecided, r.Updates)
+	}
+	r.worst = max(r.worst, verdict)
+	r.Witnesses = append(r.Witnesses, describeWitness(v, r.Updates, changes, report))
+	return &r.Witnesses[len(r.Witnesses)-1], nil
+}
+
+func (r *replayJSON) finish() *replayJSON {
+	micros := func(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
+	r.Verdict = r.worst.String()
+	r.Mean, r.Max = micros(r.times.mean()), micros(r.times.longest)
+	r.P50, r.P99 = micros(r.times.quantile(0.5)), micros(r.times.quantile(0.99))
+	return r
 }
 
 func describeWitness(v *verify.Verifier, update int, changes []network.Change, report verify.Report) witnessJSON {
@@ -125,21 +155,10 @@ func describeWitness(v *verify.Verifier, update int, changes []network.Change, r
 	for _, f := range findings {
 		destinations = append(destinations, f.Destinations...)
 	}
-	return witnessJSON{update, describeUpdate(v.Topology(), changes), report.Verdict().String(), v.Summary(findings[0]), cidr.Merge(destinations)}
-}
-
-func (r *replayJSON) setTimes(times []time.Duration) {
-	if len(times) == 0 {
-		return
+	return witnessJSON{
+		Update: update, Change: describeUpdate(v.Topology(), changes), Verdict: report.Verdict().String(),
+		Summary: v.Summary(findings[0]), Destinations: cidr.Merge(destinations),
 	}
-	slices.Sort(times)
-	var sum time.Duration
-	for _, t := range times {
-		sum += t
-	}
-	micros := func(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
-	rank := func(fraction float64) float64 { return micros(times[int(math.Ceil(fraction*float64(len(times))))-1]) }
-	r.Mean, r.P50, r.P99, r.Max = micros(sum/time.Duration(len(times))), rank(0.5), rank(0.99), rank(1)
 }
 
 func describeUpdate(t *network.Topology, changes []network.Change) string {
@@ -179,10 +198,16 @@ func (r *replayJSON) print(cmd *cobra.Command, limit uint) {
 	chosen := shown(r.Witnesses, limit)
 	for _, w := range chosen {
 		printf(cmd, "\nupdate %d: %s\n  %s\n", w.Update, w.Change, w.Summary)
+		if w.Cause != "" {
+			printf(cmd, "  cause: %s\n", w.Cause)
+		}
 	}
 	printOmitted(cmd, len(r.Witnesses)-len(chosen))
 	if len(chosen) > 0 {
 		printf(cmd, "\n")
+	}
+	if r.MRT != nil {
+		r.MRT.print(cmd, limit)
 	}
 	printf(cmd, "time to apply and check an update: mean %.1f µs, median %.1f µs, 99th percentile %.1f µs\n", r.Mean, r.P50, r.P99)
 }

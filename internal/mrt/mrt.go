@@ -81,7 +81,6 @@ type Attributes struct {
 
 // Error says where a file is malformed, and how.
 type Error struct {
-	File string
 	// Record counts from 1. Offset is where it starts, after decompression.
 	Record int
 	Offset int64
@@ -89,7 +88,7 @@ type Error struct {
 }
 
 func (e *Error) Error() string {
-	return fmt.Sprintf("%s: record %d, at offset %d: %s", e.File, e.Record, e.Offset, e.Cause)
+	return fmt.Sprintf("record %d, at offset %d: %s", e.Record, e.Offset, e.Cause)
 }
 
 // Summary describes a file that was read to its end.

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	wire "github.com/osrg/gobgp/v3/pkg/packet/mrt"
+
+	"github.com/interlock-net/interlock/internal/textfile"
 )
 
 // ReadFile is [Read] for a file.
@@ -27,7 +29,7 @@ func ReadFile(path string, visit func(*Record) error) (Summary, error) {
 }
 
 // Read calls visit for each whole record of a file, which may be compressed with gzip or bzip2. The record and
-// its slices are valid only during the call. Errors, those of visit too, are an [*Error] with the file's name.
+// its slices are valid only during the call. Errors, those of visit too, name the file and wrap an [*Error].
 func Read(name string, file io.Reader, visit func(*Record) error) (Summary, error) {
 	r := reader{}
 	err := r.open(file)
@@ -44,7 +46,7 @@ func Read(name string, file io.Reader, visit func(*Record) error) (Summary, erro
 		r.Truncated = r.Partial > 0 || errors.Is(err, io.ErrUnexpectedEOF)
 		return r.Summary, nil
 	}
-	return r.Summary, &Error{name, r.Records + 1, r.offset, err.Error()}
+	return r.Summary, textfile.Pos{File: name}.Wrap(&Error{r.Records + 1, r.offset, err.Error()})
 }
 
 type reader struct {
