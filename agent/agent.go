@@ -48,8 +48,9 @@ type Agent struct {
 	// down holds what the failures file last listed.
 	down []config.Element
 	// api is nil unless the agent serves its own API.
-	api        *grpc.Server
-	apiAddress string
+	api          *grpc.Server
+	apiAddress   string
+	transactions p4front.Transactions
 
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -173,6 +174,7 @@ func (a *Agent) serve(ctx context.Context, c *config.Config, t *network.Topology
 	for i, e := range c.Endpoints {
 		front, err := p4front.New(e, guarded[i], p4front.Options{
 			Gate: a.gate, Logger: a.logger, Timeout: c.Timeout, PassUnguarded: c.Observe || c.PassUndecided, Data: c.Data,
+			Transactions: &a.transactions,
 		})
 		if err != nil {
 			return e.Pos.Wrap(err)
@@ -187,6 +189,9 @@ func (a *Agent) serve(ctx context.Context, c *config.Config, t *network.Topology
 		return err
 	}
 	if err := a.gate.Start(ctx); err != nil {
+		return err
+	}
+	if err := a.gate.ResumePlan(ctx); err != nil {
 		return err
 	}
 	for _, f := range a.fronts {

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"maps"
 	"net"
 
 	"github.com/interlock-net/interlock/agent/internal/api"
@@ -17,7 +18,11 @@ func (a *Agent) serveAPI(ctx context.Context, e *config.Endpoint) error {
 	if err != nil {
 		return e.Pos.Wrap(err)
 	}
-	a.api, a.apiAddress = api.NewServer(&api.Service{Gate: a.gate}, e.ListenTLS), listener.Addr().String()
+	switches := map[string]api.Translator{}
+	for _, f := range a.fronts {
+		maps.Insert(switches, f.Translators())
+	}
+	a.api, a.apiAddress = api.NewServer(&api.Service{Gate: a.gate, Transactions: &a.transactions, Switches: switches}, e.ListenTLS), listener.Addr().String()
 	a.workers.Go(func() {
 		if err := a.api.Serve(listener); err != nil {
 			a.logger.Error("serving ended", "listen", a.apiAddress, "error", err)

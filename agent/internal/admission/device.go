@@ -25,6 +25,8 @@ type Device struct {
 	turn              chan struct{}
 	queued            atomic.Int32
 	readDue, drainDue signal
+	// reservedFor, if set, names the one source that may change the device.
+	reservedFor string
 	// editor is nil if repairs cannot change the device.
 	editor  Editor
 	overlay overlay

@@ -1,6 +1,8 @@
 package admission
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -54,6 +56,49 @@ func (d *Device) toFlush() (round, []packet.Match) {
 		matches = append(matches, d.ledger.records[id].rule.Match)
 	}
 	return d.confirmed, matches
+}
+
+// drained returns once the device has confirmed all that it has been sent, and the packets that it forwarded
+// before have left. It gives up on a device whose state stays unknown.
+func (d *Device) drained(ctx context.Context) error {
+	g := d.gate
+	g.mu.Lock()
+	upTo := d.latest
+	g.mu.Unlock()
+	var giveUp <-chan time.Time
+	for {
+		g.mu.Lock()
+		known, progress, patience := d.mayDrain(), g.nextProgress(), g.options.MaxWait
+		done := known && d.ledger.settledUpTo(upTo)
+		if !d.lingerUntil.IsZero() {
+			patience += max(time.Until(d.lingerUntil), 0)
+		}
+		g.mu.Unlock()
+		switch {
+		case done:
+			return nil
+		case known:
+			giveUp = nil
+		case giveUp == nil:
+			giveUp = time.After(patience)
+		}
+		select {
+		case <-progress:
+		case <-giveUp:
+			return errors.New("what it holds is not known, so neither is when its old packets have left")
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (l *ledger) settledUpTo(upTo round) bool {
+	for id := range l.unsettled {
+		if slices.Min(l.records[id].replaced) <= upTo {
+			return false
+		}
+	}
+	return true
 }
 
 // mayDrain reports whether confirmed changes are known to be what packets meet.

@@ -44,11 +44,13 @@ type Options struct {
 
 // Gate judges changes against the model of a network.
 type Gate struct {
-	options  Options
-	ctx      context.Context // ends with Close
-	stop     context.CancelFunc
-	workers  sync.WaitGroup
-	auditor  auditor
+	options Options
+	ctx     context.Context // ends with Close
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+	auditor auditor
+	// rolling is held by the rollout under way.
+	rolling  chan struct{}
 	workshop workshop
 
 	mu       sync.Mutex
@@ -71,6 +73,7 @@ func New(n network.Network, options Options) (*Gate, error) {
 		options: options, topology: n.Topology, verifier: verify.New(n.Topology),
 		devices: map[network.Node]*Device{}, failed: map[Element]bool{},
 		auditor:  auditor{due: newSignal()},
+		rolling:  make(chan struct{}, 1),
 		workshop: workshop{turn: make(chan struct{}, 1), due: newSignal(), urgent: newSignal()},
 	}
 	if err := g.verifier.Load(n.Rules); err != nil {

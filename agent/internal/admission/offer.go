@@ -21,6 +21,8 @@ type Terms struct {
 
 	// step is set if the updates come from the workshop.
 	step bool
+	// restored holds the faults that the way back from a plan may bring back, with an alarm.
+	restored *faults
 }
 
 // Offer is [Device.Submit] for a source that keeps a queue of its own, as a routing table with a million entries must.
@@ -77,7 +79,7 @@ func (r *Refusal) Passing() bool { return r.passing }
 func (s *submission) offerResponse(f verify.Finding, usual policy.Response) policy.Response {
 	switch {
 	case s.offer == nil:
-	case s.offer.Force:
+	case s.offer.Force || s.offer.restored.include(f):
 		return policy.Alarm
 	case s.offer.Overdue && usual == policy.Hold:
 		policies := s.gate.verifier.Policies()

@@ -22,7 +22,7 @@ type queue struct {
 
 // place is what others know of a submission in the queue. The gate's lock guards it.
 type place struct {
-	// ticket numbers the arrivals from 1. A [Claim] has 0.
+	// ticket numbers the arrivals from 1. The claim of a rollout has 0.
 	ticket uint64
 	nudge  signal
 	// concerns holds the destinations of the updates. An invalid one stands for all.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent/apiv1"
 	"github.com/interlock-net/interlock/agent/internal/admission"
+	"github.com/interlock-net/interlock/agent/internal/p4front"
 )
 
 const maxRequest = 64 << 20
@@ -17,7 +18,10 @@ const maxRequest = 64 << 20
 // Service answers the calls. Each group of them has a file of its own.
 type Service struct {
 	apiv1.UnimplementedAgentServer
-	Gate *admission.Gate
+	Gate         *admission.Gate
+	Transactions *p4front.Transactions
+	// Switches holds the P4Runtime switches, by name.
+	Switches map[string]Translator
 }
 
 // NewServer returns a server for the service, with reflection. A nil config means plain text.

@@ -40,7 +40,8 @@ type Options struct {
 	// PassUnguarded lets through a write to a device id that is not guarded.
 	PassUnguarded bool
 	// Data is the folder for what no device holds.
-	Data string
+	Data         string
+	Transactions *Transactions
 }
 
 // Front stands for one server.

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -48,6 +49,9 @@ func (f *Front) write(ctx context.Context, call *proxy.Call) ([]byte, error) {
 		return call.Forward(ctx, call.Request)
 	}
 	w := &p4switch.Writer{Envelope: envelope, Send: call.Forward, Timeout: f.options.Timeout}
+	if ids := metadata.ValueFromIncomingContext(ctx, TransactionKey); len(ids) > 0 {
+		return nil, f.bracket(ctx, ids, w, &request)
+	}
 	d := f.devices[request.GetDeviceId()]
 	if d == nil {
 		return f.writeUnguarded(ctx, call, w, &request)

@@ -114,8 +114,13 @@ func (s Shelf[T]) read(path string) (record T, err error) {
 // Damaged returns the error for a record whose content makes no sense.
 func (s Shelf[T]) Damaged(key string) error { return damaged(s.path(key)) }
 
-func damaged(path string) error {
-	return textfile.Pos{File: path}.Errorf("the record is damaged").WithFix("restore the file, or remove it to give up what it holds")
+// Unfit returns the error for a record that cannot be used, for the given reason.
+func (s Shelf[T]) Unfit(key, why string) error { return unfit(s.path(key), why) }
+
+func damaged(path string) error { return unfit(path, "the record is damaged") }
+
+func unfit(path, why string) error {
+	return textfile.Pos{File: path}.Errorf("%s", why).WithFix("restore the file, or remove it to give up what it holds")
 }
 
 // Section returns a shelf within this one, such as that of one device.

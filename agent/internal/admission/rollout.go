@@ -1,0 +1,328 @@
+package admission
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"github.com/interlock-net/interlock/engine/network"
+	"github.com/interlock-net/interlock/engine/verify"
+)
+
+// Outcome is how a rollout ended.
+type Outcome uint8
+
+// The outcomes. Only the first and the last leave a device changed.
+const (
+	Applied Outcome = iota
+	// Planned ends a dry run that found a plan.
+	Planned
+	Impossible
+	// Unsettled means that no plan was found or ruled out.
+	Unsettled
+	RolledBack
+	// Stopped is a plan that failed midway and could not be taken back.
+	Stopped
+)
+
+func (o Outcome) String() string {
+	return [...]string{"applied", "planned", "impossible", "undecided", "rolled-back", "stopped"}[o]
+}
+
+// Result is the end of a rollout.
+type Result struct {
+	Outcome  Outcome
+	Reason   string
+	Findings []Finding
+	// After [Stopped], Installed lists the changes in force, and Unconfirmed those that may or may not be.
+	Installed, Unconfirmed []Change
+}
+
+// Change describes a move.
+type Change struct{ Device, Op, Rule string }
+
+// Observer is told how a rollout gets on. It must not block.
+type Observer interface {
+	Planned(Plan)
+	// Installed and Flushed count the rounds of the last plan from 1.
+	Installed(round int)
+	Flushed(round int)
+}
+
+// fate is what is known of a move on its device.
+type fate uint8
+
+const (
+	unmade fate = iota
+	made
+	unsure
+)
+
+// task is a move of a rollout.
+type task struct {
+	Move
+	device *Device
+	fate   fate
+}
+
+// update returns what makes the move, or takes it back. It needs the lock.
+func (t *task) update(back bool) Update {
+	if back {
+		return t.device.replacing(t.To, t.From)
+	}
+	return t.device.replacing(t.From, t.To)
+}
+
+// rollout takes devices to their goals in a safe order. The planner works on a copy of the model, and each round
+// is judged again as any batch is, so writes and facts that come meanwhile cannot make it unsafe.
+type rollout struct {
+	gate     *Gate
+	observer Observer
+	tasks    []*task
+	devices  []*Device
+	// claims keep later writes to the same entries behind the rollout.
+	claims []*submission
+	// back is set once it is being taken back, and resumed if an earlier agent began it.
+	back, resumed bool
+	// end is the network with every move made, and faults is what was wrong before any was.
+	end    *verify.Verifier
+	faults *faults
+}
+
+// Roll plans the way to the goals and, unless it is a dry run, takes it. Rollouts take turns. If a device fails its
+// part, or ctx ends, what was done is taken back if that is safe. An error means that nothing was changed,
+// or that the gate closed, and then the next one finishes the work.
+func (g *Gate) Roll(ctx context.Context, goals []Goal, dryRun bool, observer Observer) (Result, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(g.ctx, cancel)()
+	select {
+	case g.rolling <- struct{}{}:
+	case <-ctx.Done():
+		return Result{}, ctx.Err()
+	}
+	r := &rollout{gate: g, observer: observer}
+	defer r.release()
+	for _, goal := range goals {
+		err := r.claim(ctx, goal)
+		if refused, ok := errors.AsType[*Refusal](err); ok {
+			return Result{Outcome: Unsettled, Reason: refused.Line}, nil
+		} else if err != nil {
+			return Result{}, err
+		}
+	}
+	plan, obstacle, err := r.plan(ctx)
+	switch {
+	case err != nil || ctx.Err() != nil:
+		return Result{}, cmp.Or(ctx.Err(), err)
+	case obstacle != nil:
+		return *obstacle, nil
+	}
+	if !dryRun && len(r.tasks) > 0 {
+		if err := r.save(); err != nil {
+			return Result{}, fmt.Errorf("the plan cannot be recorded: %w", err)
+		}
+	}
+	observer.Planned(plan)
+	if dryRun {
+		return Result{Outcome: Planned}, nil
+	}
+	g.options.Logger.Info("plan begun", "changes", len(r.tasks), "rounds", len(plan.Rounds))
+	return r.finish(r.follow(ctx, plan))
+}
+
+// claim adds the moves of a goal.
+func (r *rollout) claim(ctx context.Context, goal Goal) error {
+	d := goal.Device
+	if err := d.takeTurn(ctx); err != nil {
+		return err
+	}
+	defer d.endTurn()
+	r.gate.mu.Lock()
+	unknown := d.unknown()
+	r.gate.mu.Unlock()
+	if unknown != "" && !r.resumed {
+		return refusal(Undecided, "%s", unknown)
+	}
+	moves, err := goal.Moves(ctx)
+	switch {
+	case err != nil || len(moves) == 0:
+		return err
+	case d.editor == nil:
+		return badGoal("%s cannot be given entries", d.name)
+	case d.reservedFor != "":
+		return badGoal("the routes of %s come from %s", d.name, d.reservedFor)
+	}
+	tasks := make([]*task, len(moves))
+	for i, m := range moves {
+		tasks[i] = &task{Move: m, device: d}
+	}
+	s := &submission{Device: d, Proposal: Proposal{Translate: translator(tasks, false)}, translatedAt: -1}
+	s.begin()
+	ahead := s.ahead()
+	r.gate.mu.Lock()
+	defer r.gate.mu.Unlock()
+	for i := range s.updates {
+		u := &s.updates[i]
+		switch _, covered := d.Beneath(u.Key); {
+		case r.resumed:
+		case u.Invalid != nil:
+			return badGoal("%s: %v", d.name, u.Invalid)
+		case covered:
+			return fmt.Errorf("%s: %s: %w", d.name, d.describe(u, tasks[i].Move).Rule, ErrCovered)
+		case slices.ContainsFunc(ahead, func(other *submission) bool { return other.leads(other.pending, u) }):
+			return fmt.Errorf("%s: %s: %w: it overlaps a write that is held", d.name, d.describe(u, tasks[i].Move).Rule, ErrContended)
+		}
+	}
+	s.ticket = 0
+	s.join()
+	r.tasks, r.devices, r.claims = append(r.tasks, tasks...), append(r.devices, d), append(r.claims, s)
+	return nil
+}
+
+func translator(tasks []*task, back bool) func() []Update {
+	return func() []Update {
+		updates := make([]Update, len(tasks))
+		for i, t := range tasks {
+			updates[i] = t.update(back)
+		}
+		return updates
+	}
+}
+
+func (r *rollout) release() {
+	for _, s := range r.claims {
+		s.leave()
+	}
+	<-r.gate.rolling
+}
+
+// finish ends a rollout whose way forward has ended with that error.
+func (r *rollout) finish(failure error) (result Result, err error) {
+	g := r.gate
+	if failure != nil && g.ctx.Err() == nil {
+		result = r.retreat(failure)
+	}
+	if failure != nil && result.Outcome != RolledBack && g.ctx.Err() != nil {
+		return Result{}, errors.New("the agent is stopping, and goes on with the plan when it starts again")
+	}
+	if err := g.plans().Delete(planKey); err != nil {
+		g.options.Logger.Error("the record of a finished plan cannot be removed", "error", err)
+	}
+	level, attributes := slog.LevelInfo, []any{"outcome", result.Outcome.String()}
+	if failure != nil {
+		level, attributes = slog.LevelWarn, append(attributes, "reason", result.Reason)
+	}
+	if result.Outcome == Stopped {
+		level, attributes = slog.LevelError, append(attributes, "installed", len(result.Installed), "unconfirmed", len(result.Unconfirmed))
+	}
+	g.options.Logger.Log(g.ctx, level, "plan ended", attributes...)
+	return result, nil
+}
+
+// retreat takes back what has been done, or stops where that is not known to be safe.
+func (r *rollout) retreat(failure error) Result {
+	g := r.gate
+	result := Result{Outcome: RolledBack, Reason: failure.Error()}
+	if refused, ok := errors.AsType[*Refusal](failure); ok {
+		result.Findings = refused.Findings
+	}
+	r.back = true
+	if err := r.save(); err != nil {
+		g.options.Logger.Error("the way back cannot be recorded", "error", err)
+	}
+	g.options.Logger.Warn("plan failed", "reason", result.Reason)
+	obstacle := r.goBack(result.Reason)
+	if obstacle == nil {
+		return result
+	}
+	result.Outcome, result.Reason = Stopped, result.Reason+"; there is no safe way back: "+obstacle.Reason
+	result.Findings = append(result.Findings, obstacle.Findings...)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, t := range r.tasks {
+		if u := t.update(false); t.fate == made {
+			result.Installed = append(result.Installed, t.device.describe(&u, t.Move))
+		} else if t.fate == unsure {
+			result.Unconfirmed = append(result.Unconfirmed, t.device.describe(&u, t.Move))
+		}
+	}
+	return result
+}
+
+func (r *rollout) goBack(because string) (obstacle *Result) {
+	ctx := r.gate.ctx
+	_ = drainAll(ctx, r.devices) // what a device that does not drain means is settled next
+	if err := r.establishFates(); err != nil {
+		return &Result{Reason: err.Error()}
+	}
+	plan, obstacle, err := r.plan(ctx)
+	if obstacle != nil {
+		return obstacle
+	}
+	if err == nil {
+		plan.BackBecause = because
+		r.observer.Planned(plan)
+		err = r.follow(ctx, plan)
+	}
+	if err != nil {
+		_ = r.establishFates() // they are only reported now
+		return &Result{Reason: err.Error()}
+	}
+	return nil
+}
+
+// establishFates asks the model what the devices hold. It fails if one that a move may have reached does not tell.
+func (r *rollout) establishFates() (err error) {
+	r.gate.mu.Lock()
+	defer r.gate.mu.Unlock()
+	for n, t := range r.tasks {
+		r.gate.breathe(n)
+		d := t.device
+		if !d.mayDrain() {
+			if t.fate != unmade {
+				err = cmp.Or(err, fmt.Errorf("what %s holds is not known", d.name))
+			}
+			continue
+		}
+		switch there, absent := d.reflects(t.update(false)), d.reflects(t.update(true)); {
+		case there && absent: // the model cannot tell, so it is sent again
+		case there:
+			t.fate = made
+		case absent:
+			t.fate = unmade
+		default:
+			t.fate = unsure
+			err = cmp.Or(err, fmt.Errorf("%s has lost or changed entries of the plan", d.name))
+		}
+	}
+	return err
+}
+
+// reflects reports whether the ledger is as the update would leave it.
+func (d *Device) reflects(u Update) bool {
+	return !slices.ContainsFunc(u.Changes, func(c network.Change) bool {
+		r := d.ledger.records[idOf(&c.Rule)]
+		if c.Op == network.Delete {
+			return r.present()
+		}
+		return !r.present() || !sameAction(r.rule.Action, c.Rule.Action)
+	})
+}
+
+// describe needs the lock.
+func (d *Device) describe(u *Update, m Move) Change {
+	c := Change{Device: d.name, Op: "modify", Rule: "an entry that the model does not show"}
+	if m.From == nil {
+		c.Op = "insert"
+	} else if m.To == nil {
+		c.Op, u = "delete", new(d.replacing(nil, m.From))
+	}
+	if len(u.Changes) > 0 {
+		c.Rule = d.gate.topology.DescribeRule(u.Changes[0].Rule)
+	}
+	return c
+}
