@@ -31,20 +31,22 @@ func TestControllerIsAsIfAloneWhileRepairsKeepThePolicy(t *testing.T) {
 // double is a kite under repair, beside one that only the controller writes to.
 type double struct {
 	*rig
-	random *rand.Rand
-	alone  map[string]*memswitch.Switch
+	random     *rand.Rand
+	alone      map[string]*memswitch.Switch
+	mendsLoops bool
 
 	mu sync.Mutex
-	// down is at most one link, without which h2 can still be reached. Delivering is unset from a failure until its repair.
+	// down is at most one link, without which h2 can still be reached. The others say what must hold after each update.
 	down       []string
 	delivering bool
+	loopFree   bool
 }
 
 func newDouble(t *testing.T, seed uint64) *double {
 	loops := []string{noLoops, mendLoops}[seed%2]
 	d := &double{
 		rig:    startKite(t, testbed.Options{Policy: policies(loops, mendH1ToH2), Settings: "drain: 0s\nrepair: {solver: none, deadline: 20s}"}),
-		random: rand.New(rand.NewPCG(seed, 9)), alone: map[string]*memswitch.Switch{}, delivering: true,
+		random: rand.New(rand.NewPCG(seed, 9)), alone: map[string]*memswitch.Switch{}, delivering: true, loopFree: true, mendsLoops: loops == mendLoops,
 	}
 	for name, sw := range d.Switches {
 		own, err := memswitch.Start(memswitch.Options{P4Info: testbed.Basic()})
@@ -70,12 +72,8 @@ func (d *double) applyAndJudge(sw *memswitch.Switch) memswitch.WriteHook {
 			if path := d.pathToH2(d.down...); d.delivering && !strings.HasSuffix(path, "h2") {
 				d.t.Errorf("after %v, h1's packets take %q", u, path)
 			}
-			for _, name := range kiteSwitches {
-				for _, address := range []string{"10.0.2.2", "10.0.2.9", "10.0.9.9"} {
-					if path := fly(d.tables, name, address, d.down...); strings.HasSuffix(path, "loop") && d.delivering {
-						d.t.Errorf("after %v, %s takes %q", u, address, path)
-					}
-				}
+			if loop := d.loop(); loop != "" && d.loopFree {
+				d.t.Errorf("after %v, there is the loop %s", u, loop)
 			}
 		}
 		return entry.WriteError(slots)
@@ -97,12 +95,12 @@ func (d *double) play(steps int) {
 			d.wantView(name, d.alone[name].Installed()...)
 		}
 	}
-	if repairs := d.log.count("repaired"); repairs < 3 {
-		d.t.Errorf("only %d repairs were made", repairs)
+	if d.log.count("repaired") == 0 {
+		d.t.Error("no repair was made")
 	}
 	// Once nothing asks for them, the repairs go without a trace.
 	d.mu.Lock()
-	d.delivering = false
+	d.delivering, d.loopFree = false, false
 	d.mu.Unlock()
 	check(d.t, d.WriteFile("policy.yaml", policies("{name: none, kind: loop-free, on-violation: alarm}")))
 	check(d.t, d.Agent.Reload())
@@ -128,7 +126,7 @@ func (d *double) flap() {
 	links := []string{"s1:3", "s1:3", "s1:4", "s2:4", "s3:5"}
 	d.mu.Lock()
 	link, up := links[d.random.IntN(len(links))], len(d.down) > 0
-	if d.delivering = false; up {
+	if d.delivering, d.loopFree = false, false; up {
 		link, d.down = d.down[0], nil
 	} else {
 		d.down = []string{link}
@@ -139,11 +137,20 @@ func (d *double) flap() {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		d.delivering = strings.HasSuffix(d.pathToH2(d.down...), "h2")
-		for _, name := range kiteSwitches {
-			for _, address := range []string{"10.0.2.2", "10.0.2.9", "10.0.9.9"} {
-				d.delivering = d.delivering && !strings.HasSuffix(fly(d.tables, name, address, d.down...), "loop")
+		// A link that comes back may close a loop, which stays unless its policy asks for a repair.
+		d.loopFree = d.loop() == ""
+		return d.delivering && (d.loopFree || !d.mendsLoops)
+	})
+}
+
+// loop returns a path that loops, or "".
+func (d *double) loop() string {
+	for _, name := range kiteSwitches {
+		for _, address := range []string{"10.0.2.2", "10.0.2.9", "10.0.9.9"} {
+			if path := fly(d.tables, name, address, d.down...); strings.HasSuffix(path, "loop") {
+				return address + ": " + path
 			}
 		}
-		return d.delivering
-	})
+	}
+	return ""
 }

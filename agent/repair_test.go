@@ -117,6 +117,38 @@ func TestLinkFailureIsRepairedOverTheControllersOwnEntry(t *testing.T) {
 	r.wantPath("s1 s2 h2")
 }
 
+func TestLoopThatALinkClosesByComingBackIsRepaired(t *testing.T) {
+	r := startKite(t, testbed.Options{Policy: policies(mendLoops)})
+	check(t, r.Agent.SetUp("s3:5", false))
+	r.must("s3", insert(route(p, toS4)))
+	r.must("s4", insert(route(p, toS3)))
+	check(t, r.Agent.SetUp("s3:5", true))
+	eventually(t, "the loop to end", func() bool { return !strings.HasSuffix(fly(r.tables, "s3", "10.9.0.1"), "loop") })
+	r.wantView("s3", route(p, toS4))
+	r.wantView("s4", route(p, toS3))
+}
+
+func TestRepairStaysUntilWhatReplacesItIsConfirmed(t *testing.T) {
+	flushed := make(gatedFlusher)
+	r := startKite(t, testbed.Options{Agent: agent.Options{Flusher: flushed}, Settings: "max-wait: 1m"})
+	r.must("s3", insert(route(toH2, toS2)))
+	check(t, r.Agent.SetUp("s1:3", false))
+	r.awaitPath("s1 s3 s2 h2")
+	r.must("s4", insert(route(h2Route, testbed.Drop)))
+	r.must("s1", remove(route(h2Route, toS2)), insert(route(toH2, toS4)))
+
+	// If this insert did not fail, the controller's own routes would do.
+	entered, release := r.stall("s4")
+	answer := r.async("s4", insert(route(h2Route, toS3)))
+	<-entered
+	for range 6 {
+		wantWaiting(t, answer)
+	}
+	release()
+	wantSlots(t, <-answer, codes.AlreadyExists)
+	r.wantPath("s1 s3 s2 h2")
+}
+
 func TestDeadSwitchIsRoutedAround(t *testing.T) {
 	r := startKite(t, testbed.Options{})
 	r.must("s1", modify(route(h2Route, toS3)))

@@ -31,15 +31,22 @@ type controller struct {
 // connect becomes the primary. A nil dialer means the machine's own loopback.
 func connect(t *testing.T, dial dialer, address string, election uint64) *controller {
 	t.Helper()
+	c := reach(t, dial, address)
+	c.election = &p4v1.Uint128{Low: election}
+	eventually(t, c.arbitrate)
+	return c
+}
+
+// reach returns a controller that has made no bid, and so can only read.
+func reach(t *testing.T, dial dialer, address string) *controller {
+	t.Helper()
 	retry := backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1, MaxDelay: 20 * time.Millisecond}
 	conn, err := grpc.NewClient("passthrough:///"+address,
 		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithContextDialer(dial), grpc.WithNoProxy(),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: patience}))
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	c := &controller{t: t, client: p4v1.NewP4RuntimeClient(conn), election: &p4v1.Uint128{Low: election}}
-	eventually(t, c.arbitrate)
-	return c
+	return &controller{t: t, client: p4v1.NewP4RuntimeClient(conn)}
 }
 
 // eventually fails the test unless try succeeds in time.

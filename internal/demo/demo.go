@@ -27,6 +27,8 @@ var scenes = []scene{
 	{"Fill the network", fill},
 	{"A write that would make a loop", loop},
 	{"A write that would open the lab", leak},
+	{"A write and a failure that are repaired", repair},
+	{"A reroute in the wrong order, which is held", hold},
 	{"What the switches hold", audit},
 }
 

@@ -74,7 +74,7 @@ func New(n network.Network, options Options) (*Gate, error) {
 		devices: map[network.Node]*Device{}, failed: map[Element]bool{},
 		auditor:  auditor{due: newSignal()},
 		rolling:  make(chan struct{}, 1),
-		workshop: workshop{turn: make(chan struct{}, 1), due: newSignal(), urgent: newSignal()},
+		workshop: workshop{turn: make(chan struct{}, 1), due: newSignal(), urgent: newSignal(), recovered: map[Element]bool{}},
 	}
 	if err := g.verifier.Load(n.Rules); err != nil {
 		return nil, err
@@ -176,6 +176,7 @@ func (g *Gate) SetUp(up map[Element]bool) {
 			continue
 		}
 		changes = append(changes, e.change(isUp))
+		g.workshop.recovered[e] = isUp
 		name := g.topology.Node(e.Node).Name
 		if e.Port != network.NoPort {
 			name = g.topology.PortName(e.Port)

@@ -217,10 +217,12 @@ func (g *Gate) placed(spares bool) (all []placed) {
 // near returns the patches whose destinations some of the updates may concern.
 func (g *Gate) near(updates []Update) []placed {
 	return slices.DeleteFunc(g.placed(false), func(p placed) bool {
-		return !slices.ContainsFunc(updates, func(u Update) bool {
-			return slices.ContainsFunc(u.Changes, func(c network.Change) bool { return mayShare(c.Rule.Match.Dst, p.dst) })
-		})
+		return !slices.ContainsFunc(updates, func(u Update) bool { return u.concerns(p.dst) })
 	})
+}
+
+func (u *Update) concerns(dst netip.Prefix) bool {
+	return slices.ContainsFunc(u.Changes, func(c network.Change) bool { return mayShare(c.Rule.Match.Dst, dst) })
 }
 
 // mayShare takes an invalid prefix for every destination.

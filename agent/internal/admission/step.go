@@ -104,6 +104,21 @@ func (s *step) run(ctx context.Context) ([]error, error) {
 	}
 }
 
+// awaitAnswers keeps a step from relying on an update that another device may yet fail. The verifier would not object
+// while the packets are broken in the view with former actions, as they are just after a failure. It needs the lock.
+func (s *submission) awaitAnswers(part []int) *Refusal {
+	for _, d := range s.gate.devices {
+		for _, journal := range d.inFlight {
+			for _, u := range journal {
+				if !s.offer.Force && slices.ContainsFunc(part, func(i int) bool { return s.updates[i].concerns(u.id.dst) }) {
+					return &Refusal{Cause: Undecided, Line: "undecided: " + d.name + " has not answered a write for the same packets", passing: true}
+				}
+			}
+		}
+	}
+	return nil
+}
+
 func (s *step) translate() []Update {
 	n := len(s.edits)
 	s.before, s.after, s.silent = make([]*patch, n), make([]*patch, n), make([]bool, n)

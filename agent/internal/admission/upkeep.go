@@ -2,14 +2,11 @@ package admission
 
 import (
 	"bytes"
-	"cmp"
-	"context"
 	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/verify"
 )
@@ -27,6 +24,8 @@ type upkeep struct {
 	*Gate
 	// told is the last reason that was logged for a failure not being repaired.
 	told string
+	// recovered holds the elements that had come up when the pass began.
+	recovered map[Element]bool
 	// busy is the time that a pass has spent on other things than waiting for devices, and again asks for another.
 	busy  time.Duration
 	again bool
@@ -35,7 +34,6 @@ type upkeep struct {
 func (g *Gate) keepUp() {
 	u := &upkeep{Gate: g}
 	for g.workshop.due.wait(g.ctx) {
-		u.busy, u.again = 0, false
 		u.pass()
 		pause := max(upkeepPause, upkeepShare*u.busy)
 		if u.again {
@@ -59,17 +57,28 @@ func (g *Gate) watchOverlays() {
 }
 
 func (u *upkeep) pass() {
+	again := u.again
+	u.busy, u.again = 0, false
 	u.mu.Lock()
-	failures, _ := u.failures()
-	damaged := len(failures) > 0 && u.repairsFailures()
-	u.workshop.watching = damaged || len(u.placed(false))+len(u.placed(true)) > 0
+	// A link that comes back may close a loop, or open a way that must not be there.
+	if !again {
+		u.recovered = map[Element]bool{}
+	}
+	maps.Copy(u.recovered, u.workshop.recovered)
+	clear(u.workshop.recovered)
+	repairs := u.repairsFailures()
+	damaged, recovered := repairs && len(u.withoutFailures()) > 0, repairs && len(u.withoutRecoveries()) > 0
+	u.workshop.watching = damaged || recovered || len(u.placed(false))+len(u.placed(true)) > 0
 	watching := u.workshop.watching
 	u.mu.Unlock()
 	if !watching {
 		return
 	}
+	if recovered {
+		u.atBench(func(b *bench) bool { return u.repairFacts(b, u.withoutRecoveries) })
+	}
 	if damaged {
-		u.atBench(u.repairFailures)
+		u.atBench(func(b *bench) bool { return u.repairFacts(b, u.withoutFailures) })
 	} else {
 		u.told = ""
 	}
@@ -101,111 +110,6 @@ func (u *upkeep) install(b *bench, r remedy, message string, attributes ...any) 
 	}
 	u.again = u.again || err != nil
 	return err
-}
-
-// repairsFailures reports whether any policy asks for repairs. It needs the lock.
-func (g *Gate) repairsFailures() bool {
-	for name := range g.policies {
-		if g.response(verify.Finding{Policy: name}) == policy.Repair {
-			return true
-		}
-	}
-	return false
-}
-
-// failures returns the changes that bring up all that is down, with the rules that went with it. It needs the lock.
-func (g *Gate) failures() (elements, rules []network.Change) {
-	for e, failed := range g.failed {
-		if !failed {
-			continue
-		}
-		elements = append(elements, e.change(true))
-		if d := g.devices[e.Node]; d != nil && d.veil != nil && e.Port == network.NoPort {
-			rules = append(rules, network.Change{Op: network.Delete, Rule: *d.veil})
-		}
-	}
-	for _, d := range g.devices {
-		for id, r := range d.severed {
-			if held := d.ledger.records[id]; !g.usesFailed(r.Action) {
-				delete(d.severed, id)
-			} else if !held.present() {
-				rules = append(rules, network.Change{Op: network.Put, Rule: r})
-			}
-		}
-	}
-	return elements, rules
-}
-
-// noteSevered remembers the rules that a read-back found gone with their links, as the routes of Linux go.
-func (d *Device) noteSevered(drift []network.Change) {
-	for _, c := range drift {
-		if r := c.Rule; r.Action.Verb == network.Absent && len(r.Former) > 0 && d.gate.usesFailed(r.Former[len(r.Former)-1]) {
-			if d.severed == nil {
-				d.severed = map[ruleID]network.Rule{}
-			}
-			r.Action, r.Former = r.Former[len(r.Former)-1], nil
-			d.severed[idOf(&r)] = r
-		}
-	}
-}
-
-func (g *Gate) usesFailed(a *network.Action) bool {
-	return a.Verb == network.Output && g.failed[Element{g.topology.Port(a.Port).Node, a.Port}] || slices.ContainsFunc(a.Branches, g.usesFailed)
-}
-
-// repairFailures repairs the packets that would be fine if everything were up.
-func (u *upkeep) repairFailures(b *bench) bool {
-	for range mendAttempts {
-		unwilling := len(b.unwilling)
-		err := u.repairFailuresOnce(b)
-		if len(b.unwilling) > unwilling && b.sync() == nil {
-			continue
-		}
-		if err == nil {
-			u.told = ""
-		} else if err.Error() != u.told && u.ctx.Err() == nil {
-			u.told = err.Error()
-			u.options.Logger.Warn("failure not repaired", "reason", u.told)
-		}
-		break
-	}
-	return true
-}
-
-func (u *upkeep) repairFailuresOnce(b *bench) (err error) {
-	u.mu.Lock()
-	elements, rules := u.failures()
-	// The bench may not know of the latest ones yet. They have asked for another pass.
-	current := !slices.ContainsFunc(u.workshop.backlog, func(c network.Change) bool { return c.Op > network.Delete }) && u.workshop.current
-	u.mu.Unlock()
-	if !current {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(u.ctx, u.options.Repairs.Deadline)
-	defer cancel()
-	var r remedy
-	var edits []edit
-	var partial error
-	healed := slices.Concat(elements, rules)
-	damage := slices.DeleteFunc(b.inverse(healed), func(c network.Change) bool { return c.Op == network.Put && c.Rule.Action.Verb == network.Unknown })
-	if err := b.suppose(healed, func() {
-		r.found, edits, partial = b.search(ctx, damage, true, policy.Alarm, policy.Reject, policy.Hold)
-	}); err != nil || len(edits) == 0 {
-		return cmp.Or(err, partial)
-	}
-	if r.rounds, err = b.arrange(u.ctx, edits, policy.Alarm); err == nil {
-		return cmp.Or(u.install(b, r, "repaired", "cause", "failure"), partial)
-	}
-	// One destination without a safe order must not keep the others broken.
-	slices.SortFunc(edits, func(a, b edit) int { return a.dst().Compare(b.dst()) })
-	for _, part := range byDestination(edits, edit.dst) {
-		if rounds, err := b.arrange(u.ctx, part, policy.Alarm); err == nil && b.helps(part) {
-			if err := cmp.Or(u.install(b, remedy{rounds: rounds}, "repaired", "cause", "failure"), b.sync()); err != nil {
-				return err
-			}
-		}
-	}
-	return cmp.Or(partial, err)
 }
 
 // helps reports whether taking edits back would break a policy that asks for repairs.

@@ -37,6 +37,8 @@ type workshop struct {
 	backlog []network.Change
 	// watching is set while any change to a rule may call for upkeep.
 	watching bool
+	// recovered holds the elements that have come up, until upkeep has looked at what that broke.
+	recovered map[Element]bool
 }
 
 // note takes changes that have been committed. It needs the lock.
@@ -194,15 +196,19 @@ func (b *bench) suppose(changes []network.Change, f func()) error {
 	return b.Apply(settled(back)...)
 }
 
-// inverse returns the changes that restore what some changes are about, which must bring no element down.
+// inverse returns the changes that restore what some changes are about.
 func (b *bench) inverse(changes []network.Change) []network.Change {
 	back := make([]network.Change, len(changes))
 	for i, c := range changes {
 		switch c.Op {
 		case network.PortUp:
 			c.Op = network.PortDown
+		case network.PortDown:
+			c.Op = network.PortUp
 		case network.DeviceUp:
 			c.Op = network.DeviceDown
+		case network.DeviceDown:
+			c.Op = network.DeviceUp
 		default:
 			c.Op = network.Delete
 			id := idOf(&c.Rule)
