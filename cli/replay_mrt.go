@@ -62,7 +62,7 @@ func (f *mrtFlags) replay(cmd *cobra.Command, doc *format.Document, policyPath s
 	replaying := startProgress(cmd, "replaying BGP events")
 	defer replaying.stop()
 	for step := range mesh.Steps() {
-		replaying.set(step.Event, mesh.Events())
+		replaying.set(step.Done, step.Total)
 		size := 1
 		if f.converged {
 			size = len(step.Changes)
@@ -156,7 +156,7 @@ func readMRT(cmd *cobra.Command, trace *ibgp.Trace, path string) (ibgp.File, err
 
 // start loads the table dumps, and tells of the faults that are there before any update.
 func (m *mrtJSON) start(cmd *cobra.Command, v *verify.Verifier, mesh *ibgp.Mesh) error {
-	loading := startProgress(cmd, "loading "+counted(mesh.Dumped(), "dumped route"))
+	loading := startProgress(cmd, "loading the starting state")
 	defer loading.stop()
 	if err := v.LoadFrom(mesh.Start()); err != nil {
 		return err

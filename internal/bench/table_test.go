@@ -127,7 +127,7 @@ func BenchmarkTenTimesTheRules(b *testing.B) {
 			updates, before := n.reroutes(50_000), liveMegabytes()
 			v := n.verified(b, loopFree, blackHoleFree)
 			megabytes[i] = liveMegabytes() - before
-			for range passes {
+			for range 4 {
 				micros[i] = min(micros[i], milliseconds(func() { admitSafe(b, v, updates...) })*1e3/float64(len(updates)))
 			}
 			runtime.KeepAlive(n)

@@ -63,9 +63,14 @@ func nextHop(router network.Node, exits []*exit) *network.Action {
 	if len(exits) == 0 {
 		return nil
 	}
-	nearest := slices.MinFunc(exits, func(a, b *exit) int { return cmp.Compare(a.distance[router], b.distance[router]) })
-	if nearest.Router == router {
-		return nearest.leave
+	chosen := nearest(router, exits)
+	if chosen.Router == router {
+		return chosen.leave
 	}
-	return nearest.forward[router]
+	return chosen.forward[router]
+}
+
+// nearest returns the first of the exits that are closest to a router.
+func nearest(router network.Node, exits []*exit) *exit {
+	return slices.MinFunc(exits, func(a, b *exit) int { return cmp.Compare(a.distance[router], b.distance[router]) })
 }

@@ -22,8 +22,6 @@ type Mesh struct {
 	tables []network.Table
 	// static marks the routes that the network has already, which BGP leaves alone.
 	static map[staticRoute]bool
-	// start counts the events that make the starting state.
-	start int
 
 	// paths is indexed by prefix. heard lists, for each peer, at least the prefixes that it has a path to.
 	paths [][]path
@@ -67,9 +65,6 @@ func New(n network.Network, trace *Trace, borders Borders) (*Mesh, error) {
 			m.static[staticRoute{r.Table, r.Match.Dst}] = true
 		}
 	}
-	if trace.dumped < len(trace.events) {
-		m.start = trace.dumped
-	}
 	return m, nil
 }
 
@@ -92,41 +87,11 @@ func (m *Mesh) CutOff() []network.Node {
 	return slices.DeleteFunc(slices.Clone(m.routers), func(r network.Node) bool { return served[m.part[r]] })
 }
 
-// Dumped returns the number of table entries in the starting state. They are those before any update.
-// If no update follows, there are none, and the entries are steps.
-func (m *Mesh) Dumped() int { return m.start }
-
-// Events returns the number of events after the starting state.
-func (m *Mesh) Events() int { return len(m.trace.events) - m.start }
-
-// Start yields the routes of the starting state, a prefix at a time.
-func (m *Mesh) Start() iter.Seq[network.Rule] {
-	return func(yield func(network.Rule) bool) {
-		for _, e := range m.trace.events[:m.start] {
-			m.learn(e)
-		}
-		for prefix, paths := range m.paths {
-			for i, p := range paths {
-				border := &m.exits[p.peer]
-				if slices.ContainsFunc(paths[:i], func(q path) bool { return m.exits[q.peer].part == border.part }) {
-					continue
-				}
-				m.after = m.bestExits(m.after[:0], paths, border.part)
-				for _, c := range m.differences(int32(prefix), border, nil, m.after) {
-					if !yield(c.Rule) {
-						return
-					}
-				}
-			}
-		}
-	}
-}
-
 // Step is what one event does to the routes for one prefix.
 type Step struct {
-	// Event counts from 0, up to [Mesh.Events]. The loss of a session has a step for each prefix.
-	Event int
-	Cause Cause
+	// Done and Total tell the progress.
+	Done, Total int
+	Cause       Cause
 	// Changes has one for each router whose next hop changes, in the order in which the news spreads from
 	// the peer's border router. It is valid until the next step.
 	Changes []network.Change
@@ -144,10 +109,14 @@ func (c Cause) String() string {
 	return fmt.Sprintf("%s %s %s %s", c.Time.UTC().Format(time.RFC3339), c.Peer, c.verb, c.Prefix)
 }
 
-// Steps yields the steps that change some router's routes.
+// Steps yields the steps that change some router's routes. The loss of a session has one for each prefix.
 func (m *Mesh) Steps() iter.Seq[Step] {
+	if m.onlyDumps() {
+		return m.fill()
+	}
 	return func(yield func(Step) bool) {
-		for i, e := range m.trace.events[m.start:] {
+		events := m.trace.events[m.trace.dumped:]
+		for i, e := range events {
 			prefixes, verb := []int32{e.prefix}, "announces"
 			switch e.attributes {
 			case withdrawn:
@@ -157,7 +126,7 @@ func (m *Mesh) Steps() iter.Seq[Step] {
 			}
 			for _, e.prefix = range prefixes {
 				cause := Cause{time.Unix(int64(e.time), 0), m.exits[e.peer].Peer, m.trace.prefixes.values[e.prefix], verb}
-				if changes := m.step(e); len(changes) > 0 && !yield(Step{i, cause, changes}) {
+				if changes := m.step(e); len(changes) > 0 && !yield(Step{i, len(events), cause, changes}) {
 					return
 				}
 			}

@@ -71,11 +71,23 @@ func derive(t *testing.T, topology *network.Topology, file []byte) {
 	for r := range v.Rules() {
 		got[entry{topology.Table(r.Table).Device, r.Match.Dst}] = r.Action.Port
 	}
+	holds := func(step ibgp.Step) {
+		if report := v.Check(); report.Verdict() != verify.Holds {
+			t.Fatalf("%v: %+v", step.Cause, report)
+		}
+		v.Commit()
+	}
 	for step := range mesh.Steps() {
-		reached := 0
+		reached, alone := 0, strings.Contains(step.Cause.String(), "has a best path")
 		for _, c := range step.Changes {
 			e := entry{topology.Table(c.Rule.Table).Device, c.Rule.Match.Dst}
 			distance := twin.distance[e.router][twin.places[step.Cause.Peer.Address].Router]
+			if alone {
+				// The order of a dump's routes is judged by what it does.
+				distance = 0
+				check(t, v.Apply(c))
+				holds(step)
+			}
 			if distance < reached || c.Op == network.Modify && got[e] == c.Rule.Action.Port {
 				t.Fatalf("%v: the change at %v is late or idle", step.Cause, e)
 			}
@@ -83,11 +95,10 @@ func derive(t *testing.T, topology *network.Topology, file []byte) {
 				delete(got, e)
 			}
 		}
-		check(t, v.Apply(step.Changes...))
-		if report := v.Check(); report.Verdict() != verify.Holds {
-			t.Fatalf("%v: %+v", step.Cause, report)
+		if !alone {
+			check(t, v.Apply(step.Changes...))
+			holds(step)
 		}
-		v.Commit()
 	}
 	_, err = mrt.Read("file", bytes.NewReader(file), func(r *mrt.Record) error {
 		if r.Down {
@@ -114,6 +125,8 @@ func TestNaiveDerivationAgrees(t *testing.T) {
 			}
 			for i := range 1 + random.IntN(60) {
 				switch r, kind := randomRoute(random), random.IntN(20); {
+				case seed%5 == 0:
+					file = append(file, mrttest.Entry(r)...)
 				case i == 0 || kind > 7:
 					file = append(file, mrttest.Update(r)...)
 				case kind == 0:
@@ -150,5 +163,28 @@ func TestLimits(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), "record 4097,") {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestRoutesGoIntoMainOrElseTheLastTable(t *testing.T) {
+	topology := network.NewTopology()
+	a, err := topology.AddDevice("a", "filter", "main", "egress")
+	check(t, err)
+	b, err := topology.AddDevice("b", "filter", "routes")
+	check(t, err)
+	topology.Link(topology.AddPort(a, "1"), topology.AddPort(b, "1"))
+	trace := &ibgp.Trace{}
+	_, err = trace.Add("file", bytes.NewReader(mrttest.Update(randomRoute(rand.New(rand.NewPCG(1, 1))))))
+	check(t, err)
+	mesh, err := ibgp.New(network.Network{Topology: topology}, trace, ibgp.Borders{})
+	check(t, err)
+	var tables []string
+	for step := range mesh.Steps() {
+		for _, c := range step.Changes {
+			tables = append(tables, topology.Table(c.Rule.Table).Name)
+		}
+	}
+	if got := strings.Join(tables, " "); got != "main routes" {
+		t.Errorf("the routes went into %q", got)
 	}
 }
