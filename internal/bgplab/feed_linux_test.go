@@ -4,9 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"os/exec"
-	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -189,26 +186,11 @@ func TestEmbeddedGoBGP(t *testing.T) {
 	r.Host("guest", prefix("10.1.0.1/24"), r2)
 	file, err := r.Configure(guestsMayNotReach, "flush: {by: timer}", "config: r2.toml")
 	r.must(err)
-	text, err := os.ReadFile(file)
-	r.must(err)
-	_, err = r.Write("agent.yaml", strings.Replace(string(text), "netns: "+r2.Path(), "", 1))
-	r.must(err)
+	r.edit(file, "netns: "+r2.Path(), "")
 	run := func(configuration string) {
 		_, err := r.Write("r2.toml", configuration)
 		r.must(err)
-		self, err := filepath.Abs(os.Args[0])
-		r.must(err)
-		cmd := exec.Command(self)
-		cmd.Env = append(os.Environ(), agentVariable+"="+file, "TMPDIR="+r.Folder)
-		r.must(r2.Run(cmd))
-	}
-	says := func(want string) {
-		r.await(func() string {
-			if !strings.Contains(r2.Log(), want) {
-				return fmt.Sprintf("the agent has not said %q:\n%s", want, r2.Log())
-			}
-			return ""
-		})
+		r.runAgent(r2, file)
 	}
 	for configuration, want := range map[string]string{
 		"[global.config\n": "r2.toml: While parsing config",
@@ -216,14 +198,14 @@ func TestEmbeddedGoBGP(t *testing.T) {
 		r2.Configuration() + "[zebra.config]\nenabled = true": "r2.toml: zebra is enabled",
 	} {
 		run(configuration)
-		says(want)
+		r.writes(r2, want)
 		r2.Stop(os.Kill)
 	}
 
 	run(r2.Configuration())
 	r.start()
 	r.announce(r1, bgplab.Origin{Prefix: p})
-	says("route refused")
+	r.writes(r2, "route refused")
 	r.announce(r3, bgplab.Origin{Prefix: p, Detour: 1})
 	r.gets(r2, p, to3)
 	r.learns(r1, p, 2)

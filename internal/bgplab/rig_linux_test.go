@@ -42,9 +42,8 @@ const (
 type rig struct {
 	*bgplab.Network
 	testing.TB
-	agent   *agent.Agent
-	options agent.Options
-	log     logBook
+	agent *agent.Agent
+	log   logBook
 }
 
 func newRig(tb testing.TB) *rig {
@@ -100,11 +99,19 @@ func (r *rig) guard(policies string, bgp ...string) {
 	r.startAgent(file)
 }
 
+func (r *rig) edit(file, old, replacement string) {
+	r.Helper()
+	text, err := os.ReadFile(file)
+	if r.must(err); !bytes.Contains(text, []byte(old)) {
+		r.Fatalf("%s does not have %q", file, old)
+	}
+	r.must(os.WriteFile(file, bytes.Replace(text, []byte(old), []byte(replacement), 1), 0o600))
+}
+
 func (r *rig) startAgent(file string) {
 	r.Helper()
-	r.options.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
 	var err error
-	r.agent, err = agent.Start(r.Context(), file, r.options)
+	r.agent, err = agent.Start(r.Context(), file, agent.Options{Logger: slog.New(slog.NewTextHandler(&r.log, nil))})
 	r.must(err)
 }
 
@@ -195,6 +202,9 @@ func (r *rig) bird(node *bgplab.Node, configuration string) func(command string)
 	program, client := testenv.Program(r.TB, "bird"), testenv.Program(r.TB, "birdc")
 	file, err := r.Write(node.Name+".conf", "log stderr all;\nrouter id 192.0.2.200;\nprotocol device {}\n"+configuration)
 	r.must(err)
+	if complaint, err := exec.Command(program, "-p", "-c", file).CombinedOutput(); err != nil {
+		r.Fatalf("%v: %s", err, complaint)
+	}
 	socket := filepath.Join(r.Folder, node.Name+".ctl")
 	r.must(node.Run(exec.Command(program, "-f", "-c", file, "-s", socket)))
 	return func(command string) string {

@@ -3,7 +3,6 @@ package bgplab_test
 import (
 	"context"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -47,12 +46,9 @@ func newMixed(t *testing.T) *mixed {
 func (m *mixed) guard(policies string, bgp ...string) {
 	file, err := m.Configure(policies, "flush: {by: timer}", bgp...)
 	m.must(err)
-	text, err := os.ReadFile(file)
-	m.must(err)
-	_, err = m.Write("agent.yaml", strings.Replace(string(text), "target: linux\n    netns: "+m.s2.Path()+"\n    bgp: {",
+	m.edit(file, "target: linux\n    netns: "+m.s2.Path()+"\n    bgp: {",
 		fmt.Sprintf("target: %s\n    listen: 0\n    profile: basic\n    ports: {to-r1: 1, to-r3: 3, to-r4: 4}\n    bgp: {election-id: 7, next-hops: %s, ",
-			m.sw.Addr(), m.nextHops), 1))
-	m.must(err)
+			m.sw.Addr(), m.nextHops))
 	m.startAgent(file)
 }
 

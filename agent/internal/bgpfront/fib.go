@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
+	"github.com/interlock-net/interlock/agent/internal/linuxdev"
 	"github.com/interlock-net/interlock/bgp"
 	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/engine/policy"
@@ -21,10 +22,13 @@ type Router interface {
 	Probe(context.Context, admission.Proposal, admission.Terms) ([]*admission.Refusal, error)
 	// Update returns the update that installs a route, or removes one without next hops. It is for Translate.
 	Update(bgp.Route) admission.Update
+	// Record ends each offer and probe, and names the routes that were installed, by the device or beneath a repair.
+	Record(installed []bgp.Route)
 	// Table returns what the device held when it was last read, with what has been installed since.
 	Table() (bgp.Table, error)
 	// OnRead has f called after each read.
 	OnRead(f func())
+	Reserve(source string)
 }
 
 // Options are the settings of a [FIB].
@@ -42,9 +46,10 @@ type FIB struct {
 	changed chan struct{}
 }
 
-// New returns the table of a router.
+// New returns the table of a router. The gate must not have started.
 func New(router Router, options Options) *FIB {
 	f := &FIB{router: router, options: options, changed: make(chan struct{}, 1)}
+	router.Reserve("BGP")
 	router.OnRead(func() {
 		select {
 		case f.changed <- struct{}{}:
@@ -72,7 +77,18 @@ func (f *FIB) Offer(ctx context.Context, routes []bgp.Route, urgency bgp.Urgency
 	results, err := f.router.Offer(ctx, f.proposal(routes), admission.Terms{
 		PassUndecided: f.options.PassUndecided, Overdue: urgency >= bgp.Overdue, Force: urgency == bgp.Forced,
 	})
-	if err != nil {
+	installed := make([]bgp.Route, 0, len(results))
+	for i, result := range results {
+		// A route that has gone already, as when the kernel dropped it, counts as removed.
+		if refusal, refused := errors.AsType[*admission.Refusal](result); len(routes[i].NextHops) == 0 &&
+			(refused && refusal.Cause == admission.Missing || errors.Is(result, linuxdev.ErrMissing)) {
+			results[i] = nil
+		}
+		if results[i] == nil {
+			installed = append(installed, routes[i])
+		}
+	}
+	if f.router.Record(installed); err != nil {
 		return nil, err
 	}
 	objections := make([]*bgp.Objection, len(results))
@@ -104,6 +120,9 @@ func (f *FIB) explain(o *bgp.Objection, r *admission.Refusal, policies []policy.
 		if patience := f.patience(finding.Finding, policies); i == 0 || patience < o.Patience {
 			*o = bgp.Objection{Policy: finding.Policy, Kind: string(finding.Kind), Reason: finding.Summary, Patience: patience}
 		}
+		if i == 0 {
+			o.Reason = r.Line // it also says why there is no repair
+		}
 	}
 }
 
@@ -125,6 +144,7 @@ func (f *FIB) patience(finding verify.Finding, policies []policy.Policy) time.Du
 // Probe takes what is undecided for unsafe, so that a block does not come and go with a stale device.
 func (f *FIB) Probe(ctx context.Context, routes []bgp.Route) ([]bool, error) {
 	refusals, err := f.router.Probe(ctx, f.proposal(routes), admission.Terms{})
+	f.router.Record(nil)
 	safe := make([]bool, len(refusals))
 	for i, r := range refusals {
 		safe[i] = r == nil

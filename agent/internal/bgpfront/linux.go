@@ -2,7 +2,6 @@ package bgpfront
 
 import (
 	"context"
-	"errors"
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/linuxdev"
@@ -24,18 +23,14 @@ func (l Linux) Update(r bgp.Route) admission.Update {
 	return l.Put(linuxfib.Route{Prefix: r.Prefix, NextHops: hops})
 }
 
-// Offer takes a route that the kernel has dropped already for removed.
+// Offer judges with all that the kernel has announced, such as the link failure that BGP is reacting to.
 func (l Linux) Offer(ctx context.Context, p admission.Proposal, terms admission.Terms) ([]error, error) {
 	l.Sync()
-	results, err := l.Device.Offer(ctx, p, terms)
-	for i, result := range results {
-		if refusal, refused := errors.AsType[*admission.Refusal](result); refused && refusal.Cause == admission.Missing ||
-			errors.Is(result, linuxdev.ErrMissing) {
-			results[i] = nil
-		}
-	}
-	return results, err
+	return l.Device.Offer(ctx, p, terms)
 }
+
+// Record has nothing to do: the device keeps its own.
+func (Linux) Record([]bgp.Route) {}
 
 func (l Linux) Table() (bgp.Table, error) {
 	others, up := l.Others()

@@ -31,15 +31,16 @@ type Router struct {
 	up        map[string]bool
 
 	mu sync.Mutex // taken after the gate's lock
-	// own is nil while the switch has no pipeline, and offered holds the routes of this offer by their wire forms.
-	own     map[netip.Prefix][]bgp.NextHop
-	offered map[string]bgp.Route
-	onRead  []func()
+	// own is nil while the switch has no pipeline.
+	own map[netip.Prefix][]bgp.NextHop
+	// translated is set from an Update until Record, and overtaken by a read in that time, which may be newer than the record.
+	translated, overtaken bool
+	onRead                []func()
 }
 
 // Router returns the router of a node, or nil if it is not of this front. The gate must not have started.
 func (f *Front) Router(t *network.Topology, node network.Node, hops []config.NextHop) (*Router, error) {
-	r := &Router{actions: map[bgp.NextHop]*network.Action{}, up: map[string]bool{}, offered: map[string]bgp.Route{}}
+	r := &Router{actions: map[bgp.NextHop]*network.Action{}, up: map[string]bool{}}
 	for _, d := range f.devices {
 		if d.Node == node {
 			r.device = d
@@ -163,7 +164,7 @@ func (r *Router) load(rules []network.Rule) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.own = own
+	r.own, r.overtaken = own, r.translated
 	for _, f := range r.onRead {
 		f()
 	}
@@ -173,6 +174,11 @@ func (r *Router) decode(rule network.Rule, hopOf map[string]bgp.NextHop) (route 
 	source := r.program.Source(rule)
 	if source == nil || source.GetTableEntry().GetIsDefaultAction() {
 		return route, false
+	}
+	if own, covered := r.Beneath(keyText(entry.KeyOf(source))); covered {
+		if source = new(p4v1.Entity); len(own) == 0 || proto.Unmarshal(own, source) != nil {
+			return route, false
+		}
 	}
 	for _, call := range calls(source) {
 		hop, known := hopOf[call]
@@ -207,43 +213,31 @@ func (r *Router) Update(route bgp.Route) admission.Update {
 	if update.Wire, err = proto.Marshal(u); err != nil {
 		return admission.Update{Invalid: err}
 	}
-	r.offered[string(update.Wire)] = route
+	r.translated = true
 	return update
-}
-
-// Offer implements bgpfront.Router.
-func (r *Router) Offer(ctx context.Context, p admission.Proposal, terms admission.Terms) ([]error, error) {
-	defer r.forgetOffer()
-	return r.device.Offer(ctx, p, terms)
-}
-
-// Probe implements bgpfront.Router.
-func (r *Router) Probe(ctx context.Context, p admission.Proposal, terms admission.Terms) ([]*admission.Refusal, error) {
-	defer r.forgetOffer()
-	return r.device.Probe(ctx, p, terms)
-}
-
-func (r *Router) forgetOffer() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	clear(r.offered)
 }
 
 // Install implements [dataplane.Target].
 func (r *Router) Install(ctx context.Context, batch dataplane.Batch) ([]error, error) {
-	failures, err := r.ownTarget().Install(ctx, batch)
+	return r.ownTarget().Install(ctx, batch)
+}
+
+// Record implements bgpfront.Router.
+func (r *Router) Record(installed []bgp.Route) {
 	r.mu.Lock()
-	defer r.mu.Unlock()
-	for i, u := range batch {
-		switch route, ours := r.offered[string(u.Wire)]; {
-		case !ours || err != nil || failures != nil && failures[i] != nil || r.own == nil:
-		case len(route.NextHops) == 0:
+	for _, route := range installed {
+		if len(route.NextHops) == 0 {
 			delete(r.own, route.Prefix)
-		default:
+		} else if r.own != nil {
 			r.own[route.Prefix] = route.NextHops
 		}
 	}
-	return failures, err
+	overtaken := r.overtaken && len(installed) > 0
+	r.translated, r.overtaken = false, false
+	r.mu.Unlock()
+	if overtaken {
+		r.Doubt("it was read while routes were being installed")
+	}
 }
 
 // Table implements bgpfront.Router.
