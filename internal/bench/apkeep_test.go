@@ -29,7 +29,7 @@ func runAPKeep(b *testing.B, classPath, name string, t *network.Topology, update
 	}
 	driver, err := filepath.Abs("testdata/Replay.java")
 	check(b, err)
-	cmd := exec.CommandContext(b.Context(), testenv.Program(b, "java"), "-Xmx4g", "-cp", classPath, driver, folder, strconv.Itoa(passes), apkeepNodes)
+	cmd := exec.CommandContext(b.Context(), testenv.Program(b, "java"), "-Xmx4g", "-cp", classPath, driver, folder, strconv.Itoa(passes(len(updates))), apkeepNodes)
 	cmd.Dir = b.TempDir()
 	out, err := cmd.CombinedOutput()
 	var means []float64
@@ -38,7 +38,7 @@ func runAPKeep(b *testing.B, classPath, name string, t *network.Topology, update
 		check(b, err)
 		means = append(means, mean)
 	}
-	if err != nil || len(means) != passes {
+	if err != nil || len(means) != passes(len(updates)) {
 		b.Fatalf("APKeep: %v\n%s", err, out)
 	}
 	return slices.Min(means)

@@ -14,7 +14,13 @@ import (
 )
 
 // passes is how often each verifier replays a trace, from empty. Its best pass counts.
-const passes = 4
+// One long pass is enough to warm APKeep up.
+func passes(updates int) int {
+	if updates > 50_000 {
+		return 2
+	}
+	return 8
+}
 
 // BenchmarkTrace checks for loops, without hairpins, after every update of APKeep's three traces.
 func BenchmarkTrace(b *testing.B) {
@@ -22,11 +28,11 @@ func BenchmarkTrace(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			doc := dataSet(b, name, true)
 			doc.NoHairpin = true
-			updates := fromEmpty(doc)
+			fixed, updates := fromEmpty(doc)
 			best, looping := time.Duration(math.MaxInt64), 0
 			for b.Loop() {
-				for range passes {
-					v := loaded(b, network.Network{Topology: doc.Topology}, loopFree)
+				for range passes(len(updates)) {
+					v := loaded(b, network.Network{Topology: doc.Topology, Rules: fixed}, loopFree)
 					runtime.GC()
 					start := time.Now()
 					looping = replay(b, v, updates)
@@ -64,9 +70,10 @@ func replay(b *testing.B, v *verify.Verifier, updates [][]network.Change) (loopi
 	return looping
 }
 
-// fromEmpty returns an insert for each initial rule and then the updates, as APKeep needs them:
+// fromEmpty returns an insert for each initial route and then the updates, as APKeep needs them:
 // a modify is a delete and an insert. Updates that do nothing are left out.
-func fromEmpty(doc *format.Document) (updates [][]network.Change) {
+// The fixed rules are no part of the trace: they make an empty access list deny.
+func fromEmpty(doc *format.Document) (fixed []network.Rule, updates [][]network.Change) {
 	type route struct {
 		network.Table
 		netip.Prefix
@@ -77,7 +84,11 @@ func fromEmpty(doc *format.Document) (updates [][]network.Change) {
 		updates = append(updates, []network.Change{{Op: network.Insert, Rule: r}})
 	}
 	for _, r := range doc.Rules {
-		insert(r)
+		if r.Match.Dst.IsValid() {
+			insert(r)
+		} else {
+			fixed = append(fixed, r)
+		}
 	}
 	for i := range doc.Updates.Len() {
 		switch changes := doc.Updates.Append(nil, i); {
@@ -91,5 +102,5 @@ func fromEmpty(doc *format.Document) (updates [][]network.Change) {
 			updates = append(updates, changes)
 		}
 	}
-	return updates
+	return fixed, updates
 }
