@@ -2,10 +2,15 @@ package agent_test
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"strings"
 	"testing"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	reflection "google.golang.org/grpc/reflection/grpc_reflection_v1"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -226,4 +231,22 @@ func TestAWayBackOutlivesTheAgent(t *testing.T) {
 	r.restart(agent.Options{})
 	r.wantLog("plan ended", "rolled-back")
 	r.wantRoutes(viaS2)
+}
+
+func TestTheAPIServesTLSAndReflection(t *testing.T) {
+	cert, key := selfSigned(t, "agent.test")
+	r := start(t, testbed.Options{Settings: "api: {listen: 0, listen-tls: {cert: c.pem, key: k.pem}}", Files: map[string]string{"c.pem": cert, "k.pem": key}})
+	wantCode(t, r.apply(triangle).err, codes.Unavailable)
+
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM([]byte(cert))
+	conn := r.dial(r.Agent.APIAddress(), grpc.WithTransportCredentials(credentials.NewTLS(&tls.Config{RootCAs: roots, ServerName: "agent.test"}))).Conn
+	stream, err := reflection.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context())
+	check(t, err)
+	check(t, stream.Send(&reflection.ServerReflectionRequest{
+		MessageRequest: &reflection.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: "interlock.v1.Agent"},
+	}))
+	if answer, err := stream.Recv(); len(answer.GetFileDescriptorResponse().GetFileDescriptorProto()) == 0 {
+		t.Errorf("got %v, %v", answer, err)
+	}
 }

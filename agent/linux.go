@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"net"
 	"slices"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent/internal/config"
 	"github.com/interlock-net/interlock/agent/internal/linuxdev"
+	"github.com/interlock-net/interlock/agent/internal/p4front"
 	"github.com/interlock-net/interlock/agent/internal/p4router"
 	"github.com/interlock-net/interlock/dataplane/linuxfib"
 	"github.com/interlock-net/interlock/engine/network"
@@ -97,7 +99,11 @@ func (a *Agent) serveLinux(running context.Context, c *config.Config) error {
 		if err != nil {
 			return d.Server.Pos.Wrap(err)
 		}
-		r.server, a.addresses[d.Name] = p4router.NewServer(r.Device, d.ID, r.interfaces, d.Server.ListenTLS), listener.Addr().String()
+		shared := p4front.Options{Logger: a.logger, Data: c.Data, Transactions: &a.transactions}
+		if r.server, err = p4router.NewServer(running, r.Device, d.ID, r.interfaces, d.Server.ListenTLS, shared); err != nil {
+			return errors.Join(err, listener.Close())
+		}
+		a.addresses[d.Name] = listener.Addr().String()
 		a.workers.Go(func() {
 			if err := r.server.Serve(listener); err != nil && running.Err() == nil {
 				a.logger.Error("serving ended", "listen", listener.Addr().String(), "error", err)

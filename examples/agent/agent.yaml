@@ -4,6 +4,7 @@ version: 1
 network: network.yaml
 policy: policy.yaml
 failures: failures.yaml
+api: 127.0.0.1:9550
 devices:
   s1: {listen: 127.0.0.1:9551, target: 127.0.0.1:50051, device-id: 0, profile: basic}
   s2: {listen: 127.0.0.1:9552, target: 127.0.0.1:50052, device-id: 1, profile: basic}

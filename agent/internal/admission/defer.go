@@ -157,8 +157,8 @@ func (s *submission) persevere(ctx context.Context) {
 
 // lose raises the alarm for an update that was acknowledged and will not be installed.
 func (s *submission) lose(index int, why error) {
-	if s.repeated && errors.Is(why, dataplane.ErrConflict) {
-		return // the first attempt was applied
+	if s.repeated && s.wasApplied(s.updates[index], why) {
+		return
 	}
 	attributes := append(s.naming(index), "lost", true)
 	if r, ok := errors.AsType[*Refusal](why); ok && len(r.Findings) > 0 {
@@ -171,6 +171,16 @@ func (s *submission) lose(index int, why error) {
 	s.logger.Error("alarm", attributes...)
 }
 
+// wasApplied reports whether an update failed only because an earlier attempt had succeeded.
+func (d *Device) wasApplied(u Update, failure error) bool {
+	if len(u.Changes) == 0 {
+		return errors.Is(failure, dataplane.ErrConflict)
+	}
+	d.gate.mu.Lock()
+	defer d.gate.mu.Unlock()
+	return d.stale == "" && d.reflects(u)
+}
+
 func (s *submission) loseAll(why error) {
 	for _, i := range s.pending {
 		s.results[i] = why
@@ -179,7 +189,17 @@ func (s *submission) loseAll(why error) {
 	s.account()
 }
 
-// wipeDeferred forgets the deferred updates, as the device has forgotten those that were installed. It needs the turn.
+// WipeDeferred forgets the deferred updates, as the device is about to forget those that were installed.
+func (d *Device) WipeDeferred(ctx context.Context) error {
+	if err := d.takeTurn(ctx); err != nil {
+		return err
+	}
+	defer d.endTurn()
+	d.wipeDeferred()
+	return nil
+}
+
+// wipeDeferred needs the turn.
 func (d *Device) wipeDeferred() {
 	d.gate.mu.Lock()
 	waiting := slices.Clone(d.queue.waiting)

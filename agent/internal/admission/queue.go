@@ -52,11 +52,12 @@ func (s *submission) enqueue() bool {
 	excess := len(s.pending) - max(spare, 0)
 	for _, o := range slices.Backward(s.objections) {
 		switch {
-		case o.held() && excess > 0:
+		case excess <= 0 && s.Atomicity == Partial:
+		case o.held():
 			full := refusal(Full, "it would be held, but at most %d updates may wait for %s: %s", limit, s.name, o.Line)
 			full.Findings = o.Findings
 			s.refuse(o.index, full)
-		case excess > 0 || s.Atomicity != Partial:
+		default:
 			s.refuse(o.index, o.Refusal)
 		}
 		excess--
@@ -219,12 +220,14 @@ func overlap(a, b *network.Rule) bool {
 		(len(a.In) == 0 || len(b.In) == 0 || slices.ContainsFunc(a.In, func(p network.Port) bool { return slices.Contains(b.In, p) }))
 }
 
+// maxCompared bounds the changes that are compared with the queues. Past it, judging again is cheaper.
+const maxCompared = 64
+
 // stir has the held updates judged again whose destinations the changes concern. It needs the lock.
 func (g *Gate) stir(changes []network.Change) {
 	if g.held == 0 || len(changes) == 0 {
 		return
 	}
-	const maxCompared = 64
 	for _, d := range g.devices {
 		for _, s := range d.queue.waiting {
 			if len(changes) > maxCompared || s.concernedBy(changes) {
@@ -232,6 +235,20 @@ func (g *Gate) stir(changes []network.Change) {
 			}
 		}
 	}
+}
+
+// stirByChosen tells the queues that the device has answered, which can end a wait though the model stays as it is.
+func (s *submission) stirByChosen() {
+	if s.gate.held == 0 {
+		return
+	}
+	var changes []network.Change
+	for _, c := range s.chosen {
+		if changes = append(changes, s.updates[c.index].Changes...); len(changes) > maxCompared {
+			break
+		}
+	}
+	s.gate.stir(changes)
 }
 
 func (p *place) concernedBy(changes []network.Change) bool {

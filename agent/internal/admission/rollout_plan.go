@@ -86,25 +86,24 @@ func (r *rollout) plan(ctx context.Context) (plan Plan, obstacle *Result, err er
 	if unknown != "" {
 		return Plan{}, &Result{Outcome: Unsettled, Reason: unknown}, nil
 	}
-	for _, strict := range []bool{true, false} {
-		v, err := r.gate.replica()
-		if err != nil {
-			return Plan{}, nil, err
-		}
-		enforced := slices.DeleteFunc(slices.Clone(v.Policies()), func(p policy.Policy) bool {
-			return r.gate.options.Observe || p.OnViolation == policy.Alarm
-		})
-		last := !strict || len(enforced) == len(v.Policies())
-		if !strict {
-			if err := v.SetPolicies(enforced); err != nil {
-				return Plan{}, nil, err
-			}
-		}
-		if plan, obstacle, err = r.order(ctx, v, legs); err != nil || obstacle == nil || last {
-			return plan, obstacle, err
-		}
+	v, err := r.gate.replica()
+	if err != nil {
+		return Plan{}, nil, err
 	}
-	return plan, obstacle, nil
+	all := v.Policies()
+	enforced := slices.DeleteFunc(slices.Clone(all), func(p policy.Policy) bool {
+		return r.gate.options.Observe || p.OnViolation == policy.Alarm
+	})
+	if plan, obstacle, err = r.order(ctx, v, legs); obstacle == nil || len(enforced) == len(all) {
+		return plan, obstacle, err
+	}
+	if v, err = r.gate.replica(); err == nil {
+		err = v.SetPolicies(enforced)
+	}
+	if err != nil {
+		return Plan{}, nil, err
+	}
+	return r.order(ctx, v, legs)
 }
 
 // order leaves v at the end of the plan.

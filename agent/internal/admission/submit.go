@@ -219,7 +219,6 @@ func (s *submission) conclude(failures []error, err error) (applied bool) {
 	doubt := ""
 	for i, c := range slices.Backward(s.chosen) {
 		failure, u := err, &s.updates[c.index]
-		g.stir(u.Changes)
 		if failures != nil {
 			failure = failures[i]
 		}
@@ -252,6 +251,7 @@ func (s *submission) conclude(failures []error, err error) (applied bool) {
 	if unclear := dataplane.AsUnclear(err); unclear != nil && unclear.Running {
 		s.linger()
 	}
+	s.stirByChosen()
 	g.announce()
 	s.drainDue.raise()
 	if applied && (len(s.alarms) > 0 || g.auditor.troubled.Load()) {

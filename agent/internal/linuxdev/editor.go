@@ -26,7 +26,8 @@ type storedHop struct {
 	Weight    uint16     `json:"weight,omitempty"`
 }
 
-func entryOf(r linuxfib.Route) admission.Entry {
+// EntryOf returns a route as the editor of a device takes it.
+func EntryOf(r linuxfib.Route) admission.Entry {
 	stored := storedRoute{Prefix: r.Prefix}
 	for _, h := range r.NextHops {
 		stored.NextHops = append(stored.NextHops, storedHop{h.Gateway, h.Interface, h.Weight})
@@ -55,7 +56,7 @@ func (e editor) Encode(rule network.Rule, _ []*network.Action) (admission.Entry,
 	if err != nil {
 		return nil, err
 	}
-	return entryOf(r), nil
+	return EntryOf(r), nil
 }
 
 func (e editor) Decode(op network.Op, entry admission.Entry) admission.Update {
@@ -81,12 +82,12 @@ func (e editor) Asked(u *admission.Update) (network.Op, admission.Entry, bool) {
 	case condition == IfPresent:
 		op = network.Modify
 	}
-	return op, entryOf(r), err == nil && condition != ifLost
+	return op, EntryOf(r), err == nil && condition != ifLost
 }
 
 func (e editor) Held(rule network.Rule) admission.Entry {
 	if r, ok := e.d.installed(rule.Match.Dst); ok {
-		return entryOf(r)
+		return EntryOf(r)
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package p4front
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"strconv"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/store"
+	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/internal/entry"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
@@ -24,84 +26,101 @@ type deferredRecord struct {
 	Request []byte `json:"request"`
 }
 
-// deferredWrites holds the deferred Writes of one device. Their keys on the shelf sort in the order of arrival.
-type deferredWrites struct {
-	shelf store.Shelf[deferredRecord]
+// Deferred holds the deferred Writes of one device. Their keys on the shelf sort in the order of arrival.
+type Deferred struct {
+	device *admission.Device
+	logger *slog.Logger
+	shelf  store.Shelf[deferredRecord]
+	// propose says what a Write means, and how it is installed once its call is over.
+	propose func(*p4v1.WriteRequest) (admission.Proposal, error)
+	// last is guarded by the device's turn.
+	last uint64
 
-	mu     sync.Mutex
-	last   uint64
-	writes map[uint64]*deferredWrite
+	mu        sync.Mutex
+	remaining map[uint64][]*p4v1.Update
+}
+
+// NewDeferred returns an empty set. Resume fills it with what the last agent left.
+func NewDeferred(d *admission.Device, options Options, propose func(*p4v1.WriteRequest) (admission.Proposal, error)) *Deferred {
+	return &Deferred{
+		device: d, logger: options.Logger, propose: propose, remaining: map[uint64][]*p4v1.Update{},
+		shelf: store.Open[deferredRecord](options.Data, "deferred", deferredVersion).Section(d.Name()),
+	}
 }
 
 // deferredWrite is an [admission.Deferral].
 type deferredWrite struct {
-	ownWriter
+	dataplane.Target
+	all     *Deferred
 	number  uint64
 	request *p4v1.WriteRequest
-	// remaining is guarded by the lock of the device's deferredWrites.
-	remaining []*p4v1.Update
 }
 
-func (d *device) newDeferredWrite(number uint64, request *p4v1.WriteRequest) *deferredWrite {
-	return &deferredWrite{ownWriter: ownWriter{d, new(clientOf(request)), request.GetAtomicity()}, number: number, request: request}
-}
-
-// deferWrite records some updates of a request. It is called with the device's turn.
-func (d *device) deferWrite(request *p4v1.WriteRequest, pending []int) (admission.Deferral, error) {
-	d.deferred.last++
-	w := d.newDeferredWrite(d.deferred.last, request)
+// Add is the Defer of the proposal for a request.
+func (all *Deferred) Add(request *p4v1.WriteRequest, pending []int) (admission.Deferral, error) {
+	p, err := all.propose(request)
+	if err != nil {
+		return nil, err
+	}
+	all.last++
+	w := deferredWrite{p.Target, all, all.last, request}
 	if err := w.save(pending); err != nil {
-		w.Keep(nil)
+		_ = w.save(nil) // the first error is the one to report
 		return nil, err
 	}
 	return w, nil
 }
 
-func (w *deferredWrite) Keep(pending []int) {
+func (w deferredWrite) Keep(pending []int) {
 	if err := w.save(pending); err != nil {
-		w.front.options.Logger.Error("the record of deferred updates is out of date", "device", w.Name(), "error", err)
+		w.all.logger.Error("the record of deferred updates is out of date", "device", w.all.device.Name(), "error", err)
 	}
 }
 
-func (w *deferredWrite) save(pending []int) error {
+func (w deferredWrite) save(pending []int) error {
 	r := w.request
 	rest := &p4v1.WriteRequest{DeviceId: r.GetDeviceId(), Role: r.GetRole(), RoleId: r.GetRoleId(), ElectionId: r.GetElectionId(), Atomicity: r.GetAtomicity()}
 	for _, i := range pending {
 		rest.Updates = append(rest.Updates, r.GetUpdates()[i])
 	}
-	w.deferred.show(w, rest.GetUpdates())
+	w.all.show(w.number, rest.GetUpdates())
 	key := fmt.Sprintf("%020d", w.number)
 	if len(pending) == 0 {
-		return w.deferred.shelf.Delete(key)
+		return w.all.shelf.Delete(key)
 	}
 	encoded, err := proto.Marshal(rest)
 	if err != nil {
 		return err
 	}
-	return w.deferred.shelf.Put(key, deferredRecord{encoded})
+	return w.all.shelf.Put(key, deferredRecord{encoded})
 }
 
 // show makes updates appear in Reads.
-func (all *deferredWrites) show(w *deferredWrite, remaining []*p4v1.Update) {
+func (all *Deferred) show(number uint64, remaining []*p4v1.Update) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if all.writes[w.number], w.remaining = w, remaining; len(remaining) == 0 {
-		delete(all.writes, w.number)
+	if all.remaining[number] = remaining; len(remaining) == 0 {
+		delete(all.remaining, number)
 	}
 }
 
-// amend enters what the deferred updates will make of their entities.
-func (all *deferredWrites) amend(amendments map[entry.Key]*p4v1.Entity, checker *entry.Program) {
+// Updates returns, in order, the updates that a Read must show though the device may not have them.
+// Take them before reading the device.
+func (all *Deferred) Updates() (updates []*p4v1.Update) {
 	all.mu.Lock()
-	var updates []*p4v1.Update
-	for _, number := range slices.Sorted(maps.Keys(all.writes)) {
-		updates = append(updates, all.writes[number].remaining...)
+	defer all.mu.Unlock()
+	for _, number := range slices.Sorted(maps.Keys(all.remaining)) {
+		updates = append(updates, all.remaining[number]...)
 	}
-	all.mu.Unlock()
+	return updates
+}
+
+// amend enters what the deferred updates will make of their entities.
+func (all *Deferred) amend(amendments map[entry.Key]*p4v1.Entity, checker *entry.Program) {
 	if checker == nil {
 		return
 	}
-	for _, u := range updates {
+	for _, u := range all.Updates() {
 		e, err := checker.Canonical(u)
 		switch key := entry.KeyOf(e); {
 		case err != nil || key.Kind == entry.KindOther:
@@ -113,44 +132,52 @@ func (all *deferredWrites) amend(amendments map[entry.Key]*p4v1.Entity, checker 
 	}
 }
 
-// Resume takes up the Writes that were deferred when the agent last stopped. Call it after the gate has started.
-func (f *Front) Resume(ctx context.Context) error {
-	for _, d := range f.devices {
-		records, err := d.deferred.shelf.All()
+// Resume takes up the Writes that were deferred when the agent last stopped. Call it after the gate has started,
+// and before the device is served.
+func (all *Deferred) Resume(ctx context.Context) error {
+	records, err := all.shelf.All()
+	if err != nil {
+		return err
+	}
+	for _, key := range slices.Sorted(maps.Keys(records)) {
+		request := new(p4v1.WriteRequest)
+		number, err := strconv.ParseUint(key, 10, 64)
+		if err != nil || proto.Unmarshal(records[key].Request, request) != nil || len(request.GetUpdates()) == 0 {
+			return all.shelf.Damaged(key)
+		}
+		p, err := all.propose(request)
 		if err != nil {
 			return err
 		}
-		for _, key := range slices.Sorted(maps.Keys(records)) {
-			if err := d.resume(ctx, key, records[key]); err != nil {
-				return err
-			}
+		all.last = number
+		all.show(number, request.GetUpdates())
+		if err := all.device.Resume(ctx, p, deferredWrite{p.Target, all, number, request}); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (d *device) resume(ctx context.Context, key string, record deferredRecord) error {
-	request := new(p4v1.WriteRequest)
-	number, err := strconv.ParseUint(key, 10, 64)
-	if err != nil || proto.Unmarshal(record.Request, request) != nil || len(request.GetUpdates()) == 0 {
-		return d.deferred.shelf.Damaged(key)
-	}
-	wire, err := encodeEach(request.GetUpdates())
-	if err != nil {
-		return err
-	}
-	w := d.newDeferredWrite(number, request)
-	d.deferred.last = number
-	d.deferred.show(w, request.GetUpdates())
-	return d.Device.Resume(ctx, admission.Proposal{Translate: d.translator(request.GetUpdates(), wire), Atomicity: atomicityOf(request)}, w)
-}
-
-func encodeEach(updates []*p4v1.Update) (wire [][]byte, err error) {
-	wire = make([][]byte, len(updates))
-	for i, u := range updates {
-		if wire[i], err = proto.Marshal(u); err != nil {
-			return nil, err
+// Resume is [Deferred.Resume] for each device.
+func (f *Front) Resume(ctx context.Context) error {
+	for _, d := range f.devices {
+		if err := d.deferred.Resume(ctx); err != nil {
+			return err
 		}
 	}
-	return wire, nil
+	return nil
+}
+
+// proposeDeferred writes in the name of a Write's author while the switch takes that, and then in its successor's.
+func (d *device) proposeDeferred(request *p4v1.WriteRequest) (_ admission.Proposal, err error) {
+	wire := make([][]byte, len(request.GetUpdates()))
+	for i, u := range request.GetUpdates() {
+		if wire[i], err = proto.Marshal(u); err != nil {
+			return admission.Proposal{}, err
+		}
+	}
+	return admission.Proposal{
+		Translate: d.translator(request.GetUpdates(), wire), Atomicity: atomicityOf(request),
+		Target: ownWriter{d, new(clientOf(request)), request.GetAtomicity()},
+	}, nil
 }

@@ -24,7 +24,7 @@ type device struct {
 	writer, primary atomic.Pointer[client]
 	// reader is checker, for use outside admission's callbacks.
 	reader   atomic.Pointer[entry.Program]
-	deferred deferredWrites
+	deferred *Deferred
 
 	// These are nil while no pipeline is known, and are used only in admission's callbacks.
 	checker *entry.Program

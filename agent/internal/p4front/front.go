@@ -16,7 +16,6 @@ import (
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
 	"github.com/interlock-net/interlock/agent/internal/config"
-	"github.com/interlock-net/interlock/agent/internal/store"
 	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/dataplane/p4switch"
 	"github.com/interlock-net/interlock/engine/network"
@@ -58,8 +57,7 @@ func New(e *config.Endpoint, guarded []Guarded, options Options) (*Front, error)
 	for _, g := range guarded {
 		d := &device{front: f, Guarded: g}
 		d.Device = options.Gate.Guard(g.Node, d.readAndTell)
-		d.deferred.shelf = store.Open[deferredRecord](options.Data, "deferred", deferredVersion).Section(d.Name())
-		d.deferred.writes = map[uint64]*deferredWrite{}
+		d.deferred = NewDeferred(d.Device, options, d.proposeDeferred)
 		d.SetEditor(editor{d})
 		f.devices[g.ID] = d
 	}

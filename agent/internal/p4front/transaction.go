@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -12,18 +11,17 @@ import (
 	"time"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/interlock-net/interlock/agent/internal/admission"
-	"github.com/interlock-net/interlock/dataplane/p4switch"
 	"github.com/interlock-net/interlock/internal/entry"
-	"github.com/interlock-net/interlock/p4/schema/configv1"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
 
-// TransactionKey is the metadata key by which a Write joins a transaction.
-const TransactionKey = "interlock-transaction"
+// transactionKey is the metadata key by which a Write joins a transaction.
+const transactionKey = "interlock-transaction"
 
 // The limits of transactions. The last two are for all open ones together.
 const (
@@ -41,15 +39,15 @@ type Transactions struct {
 
 // transaction is Writes that have been checked for their form only, and that no device has seen.
 type transaction struct {
-	writes         map[*device][]bracketed
+	writes         map[Party][]*p4v1.WriteRequest
 	updates, bytes int
 	touched        time.Time
 }
 
-// bracketed is a Write of a transaction.
-type bracketed struct {
-	from    client
-	updates []*p4v1.Update
+// Party is a device whose Writes can join transactions. It is comparable.
+type Party interface {
+	// Goal returns what the Writes ask of the device, in their order.
+	Goal(writes []*p4v1.WriteRequest) admission.Goal
 }
 
 // Begin returns the id of a new transaction.
@@ -63,7 +61,7 @@ func (all *Transactions) Begin() (string, error) {
 		all.open = map[string]*transaction{}
 	}
 	id := rand.Text()
-	all.open[id] = &transaction{writes: map[*device][]bracketed{}, touched: time.Now()}
+	all.open[id] = &transaction{writes: map[Party][]*p4v1.WriteRequest{}, touched: time.Now()}
 	return id, nil
 }
 
@@ -93,14 +91,14 @@ func (all *Transactions) Goals(id string, keep bool) ([]admission.Goal, error) {
 		delete(all.open, id)
 	}
 	var goals []admission.Goal
-	for d, writes := range t.writes {
-		goals = append(goals, admission.Goal{Device: d.Device, Moves: func(ctx context.Context) ([]admission.Move, error) { return d.moves(ctx, writes) }})
+	for party, writes := range t.writes {
+		goals = append(goals, party.Goal(writes))
 	}
 	slices.SortFunc(goals, func(a, b admission.Goal) int { return cmp.Compare(a.Device.Name(), b.Device.Name()) })
 	return goals, nil
 }
 
-func (all *Transactions) add(id string, d *device, request *p4v1.WriteRequest) error {
+func (all *Transactions) add(id string, party Party, request *p4v1.WriteRequest) error {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	t, err := all.find(id)
@@ -115,114 +113,106 @@ func (all *Transactions) add(id string, d *device, request *p4v1.WriteRequest) e
 	if allUpdates > maxBracketed || allBytes > maxBracketBytes {
 		return status.Errorf(codes.ResourceExhausted, "interlock: open transactions may hold %d updates and %d MiB", maxBracketed, maxBracketBytes>>20)
 	}
-	t.writes[d] = append(t.writes[d], bracketed{clientOf(request), request.GetUpdates()})
+	t.writes[party] = append(t.writes[party], request)
 	t.updates, t.bytes = t.updates+updates, t.bytes+bytes
 	return nil
 }
 
-// bracket adds a Write to a transaction, whole or not at all.
-func (f *Front) bracket(ctx context.Context, ids []string, w *p4switch.Writer, request *p4v1.WriteRequest) error {
-	d := f.devices[request.GetDeviceId()]
+// Bracketed reports whether the Write that is being served asks to join a transaction.
+func Bracketed(ctx context.Context) bool {
+	return len(metadata.ValueFromIncomingContext(ctx, transactionKey)) > 0
+}
+
+// Join adds a Write that is [Bracketed] to its transaction, whole or not at all, and returns its answer.
+// Check returns the error of an update that is malformed.
+func (all *Transactions) Join(ctx context.Context, party Party, request *p4v1.WriteRequest, check func(*p4v1.Update) error) error {
+	ids := metadata.ValueFromIncomingContext(ctx, transactionKey)
 	switch {
-	case len(ids) > 1:
+	case len(ids) != 1:
 		return status.Errorf(codes.InvalidArgument, "interlock: a Write can join only one transaction")
-	case d == nil:
-		return status.Errorf(codes.NotFound, "interlock: device id %d is not guarded at this address", request.GetDeviceId())
 	case request.GetAtomicity() == p4v1.WriteRequest_DATAPLANE_ATOMIC:
 		return status.Errorf(codes.Unimplemented, "interlock: a transaction is installed in rounds, so none of its Writes is DATAPLANE_ATOMIC")
 	}
-	if err := d.standing(ctx, *w, clientOf(request)); err != nil {
-		return err
-	}
-	checker := d.reader.Load()
-	if checker == nil {
-		return status.Errorf(codes.FailedPrecondition, "interlock: no pipeline has been read from the device")
-	}
 	results := make([]error, len(request.GetUpdates()))
 	for i, u := range request.GetUpdates() {
-		_, _, results[i] = revocable(checker, u)
+		results[i] = check(u)
 	}
 	culprit := slices.IndexFunc(results, func(err error) bool { return err != nil })
 	if culprit < 0 {
-		return f.options.Transactions.add(ids[0], d, request)
+		return all.add(ids[0], party, request)
 	}
+	aborted := &admission.Refusal{Cause: admission.Aborted, Line: fmt.Sprintf("update %d of this Write cannot join the transaction", culprit)}
 	for i := range results {
-		results[i] = cmp.Or[error](results[i], &admission.Refusal{Cause: admission.Aborted, Line: fmt.Sprintf("update %d of this Write cannot join the transaction", culprit)})
+		results[i] = cmp.Or[error](results[i], aborted)
 	}
 	return answer(results)
 }
 
 // revocable returns the canonical entity of an update that can be taken back.
-func revocable(checker *entry.Program, u *p4v1.Update) (*p4v1.Entity, entry.Key, error) {
+func revocable(checker *entry.Program, u *p4v1.Update) (*p4v1.Entity, error) {
 	e, err := checker.Canonical(u)
-	key := entry.KeyOf(e)
-	if err == nil && (key.Kind == entry.KindOther || key.Kind == entry.KindClone) {
-		err = &entry.Error{Code: codes.Unimplemented, Message: "a transaction takes only table entries, members, groups and multicast groups"}
+	if kind := entry.KeyOf(e).Kind; err == nil && (kind == entry.KindOther || kind == entry.KindClone) {
+		err = status.Error(codes.Unimplemented, "a transaction takes only table entries, members, groups and multicast groups")
 	}
-	return e, key, err
+	return e, err
 }
 
-// moves returns the net effect of Writes on what the switch holds now. It fails as the switch would fail them.
-func (d *device) moves(ctx context.Context, writes []bracketed) ([]admission.Move, error) {
-	if err := d.vouch(ctx, writes); err != nil {
-		return nil, status.Errorf(status.Code(err), "%s: %s", d.Name(), status.Convert(err).Message())
-	}
-	checker, before, err := d.readFor(ctx, writes)
-	if err != nil {
-		return nil, status.Errorf(codes.Unavailable, "%s: %v", d.Name(), err)
-	}
+// Tables is what a device holds, for working out what a transaction does to it.
+type Tables struct {
+	Name    string
+	Program *entry.Program
+	// Held returns the canonical entity in the place of a canonical one, or nil.
+	Held func(*p4v1.Entity) (*p4v1.Entity, error)
+	// Entry returns an entity in the form of the device's [admission.Editor].
+	Entry func(*p4v1.Entity) (admission.Entry, error)
+}
+
+// depths orders what a switch lets entries refer to only while it exists.
+var depths = map[entry.Kind]int{entry.KindGroup: 1, entry.KindMember: 2}
+
+// Moves returns the net effect of Writes. It fails as the device would fail one of their updates.
+func (t Tables) Moves(writes []*p4v1.WriteRequest) (moves []admission.Move, _ error) {
+	type place struct{ before, after *p4v1.Entity }
 	var keys []entry.Key
-	after, n := map[entry.Key]*p4v1.Entity{}, 0
+	places := map[entry.Key]place{}
+	var updates []*p4v1.Update
 	for _, w := range writes {
-		for _, u := range w.updates {
-			e, key, err := revocable(checker, u)
-			held, touched := after[key]
-			if !touched {
-				keys, held = append(keys, key), before[key]
-			}
-			if _, covered := d.Beneath(keyText(key)); covered {
-				return nil, fmt.Errorf("%s: update %d: %w", d.Name(), n, admission.ErrCovered)
-			}
-			if err = cmp.Or(err, conflict(u, held)); err != nil {
-				return nil, status.Errorf(status.Code(err), "%s: update %d: %s", d.Name(), n, status.Convert(err).Message())
-			}
-			if after[key] = e; u.GetType() == p4v1.Update_DELETE {
-				after[key] = nil
-			}
-			n++
-		}
+		updates = append(updates, w.GetUpdates()...)
 	}
-	var moves []admission.Move
+	for n, u := range updates {
+		e, err := revocable(t.Program, u)
+		key := entry.KeyOf(e)
+		p, touched := places[key]
+		if !touched && err == nil {
+			p.before, err = t.Held(e)
+			p.after, keys = p.before, append(keys, key)
+		}
+		if err = cmp.Or(err, conflict(u, p.after)); err != nil {
+			return nil, status.Errorf(status.Code(err), "%s: update %d: %s", t.Name, n, status.Convert(err).Message())
+		}
+		if p.after = e; u.GetType() == p4v1.Update_DELETE {
+			p.after = nil
+		}
+		places[key] = p
+	}
 	for _, key := range keys {
-		if !proto.Equal(before[key], after[key]) {
-			from, fromErr := encodeEntity(before[key])
-			to, toErr := encodeEntity(after[key])
-			if err := errors.Join(fromErr, toErr); err != nil {
-				return nil, err
-			}
-			moves = append(moves, admission.Move{From: from, To: to, Depth: map[entry.Kind]int{entry.KindGroup: 1, entry.KindMember: 2}[key.Kind]})
-		}
-	}
-	return moves, nil
-}
-
-// vouch fails unless the switch still takes the writes of each author.
-func (d *device) vouch(ctx context.Context, writes []bracketed) error {
-	asked := map[client]bool{}
-	for _, w := range writes {
-		if asked[w.from] {
+		p, move := places[key], admission.Move{Depth: depths[key.Kind]}
+		if proto.Equal(p.before, p.after) {
 			continue
 		}
-		asked[w.from] = true
-		writer, err := d.writerFor(w.from, p4v1.WriteRequest_CONTINUE_ON_ERROR)
-		if err == nil {
-			err = d.standing(ctx, *writer, w.from)
+		var err error
+		if p.before != nil {
+			move.From, err = t.Entry(p.before)
+		}
+		if p.after != nil && err == nil {
+			move.To, err = t.Entry(p.after)
 		}
 		if err != nil {
-			return err
+			return nil, err
 		}
+		moves = append(moves, move)
 	}
-	return nil
+	return moves, nil
 }
 
 func conflict(u *p4v1.Update, held *p4v1.Entity) error {
@@ -233,44 +223,4 @@ func conflict(u *p4v1.Update, held *p4v1.Entity) error {
 		return status.Error(codes.NotFound, "there is no such entry")
 	}
 	return nil
-}
-
-// readFor returns the entities that the switch holds, as they would be written, of at least the tables that are written to.
-func (d *device) readFor(ctx context.Context, writes []bracketed) (*entry.Program, map[entry.Key]*p4v1.Entity, error) {
-	// An id is that of a table or of an action profile.
-	ids, multicast := map[uint32]bool{}, false
-	for _, w := range writes {
-		for _, u := range w.updates {
-			key := entry.KeyOf(u.GetEntity())
-			ids[key.Parent], multicast = true, multicast || key.Kind == entry.KindMulticast
-		}
-	}
-	delete(ids, 0)
-	snapshot, err := p4switch.Reader{
-		Conn: d.front.conn, DeviceID: d.ID, Timeout: d.front.options.Timeout, Multicast: multicast,
-		Skip: func(t *configv1.Table) bool { return !ids[t.GetPreamble().GetId()] && !ids[t.GetImplementationId()] },
-	}.Read(ctx)
-	checker := d.reader.Load()
-	if err != nil || checker == nil {
-		return nil, nil, cmp.Or(err, errors.New("it has no pipeline"))
-	}
-	held := make(map[entry.Key]*p4v1.Entity, len(snapshot.Entities))
-	for _, e := range snapshot.Entities {
-		if t := e.GetTableEntry(); t != nil {
-			t.CounterData, t.MeterCounterData, t.TimeSinceLastHit = nil, nil, nil
-			if t.GetAction().GetType() == nil {
-				t.Action = nil // which restores the first default
-			}
-		}
-		e = canonical(checker, e)
-		held[entry.KeyOf(e)] = e
-	}
-	return checker, held, nil
-}
-
-func encodeEntity(e *p4v1.Entity) (admission.Entry, error) {
-	if e == nil {
-		return nil, nil
-	}
-	return proto.Marshal(e)
 }

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -49,8 +48,8 @@ func (f *Front) write(ctx context.Context, call *proxy.Call) ([]byte, error) {
 		return call.Forward(ctx, call.Request)
 	}
 	w := &p4switch.Writer{Envelope: envelope, Send: call.Forward, Timeout: f.options.Timeout}
-	if ids := metadata.ValueFromIncomingContext(ctx, TransactionKey); len(ids) > 0 {
-		return nil, f.bracket(ctx, ids, w, &request)
+	if Bracketed(ctx) {
+		return nil, f.bracket(ctx, w, &request)
 	}
 	d := f.devices[request.GetDeviceId()]
 	if d == nil {
@@ -60,7 +59,7 @@ func (f *Front) write(ctx context.Context, call *proxy.Call) ([]byte, error) {
 	results, err := d.Submit(ctx, admission.Proposal{
 		Target: w, Atomicity: atomicityOf(&request), Translate: d.translator(request.GetUpdates(), wire),
 		Standing: func(ctx context.Context) error { return d.standing(ctx, *w, from) },
-		Defer:    func(pending []int) (admission.Deferral, error) { return d.deferWrite(&request, pending) },
+		Defer:    func(pending []int) (admission.Deferral, error) { return d.deferred.Add(&request, pending) },
 	})
 	if err != nil {
 		return nil, callError(err)

@@ -30,19 +30,26 @@ const entitiesPerMessage = 256
 
 type router struct {
 	p4v1.UnimplementedP4RuntimeServer
-	device     *linuxdev.Device
-	id         uint64
-	interfaces map[uint32]string
-	numbers    map[string]uint32
-	election   election
-	cookie     atomic.Pointer[p4v1.ForwardingPipelineConfig_Cookie]
+	device       *linuxdev.Device
+	id           uint64
+	interfaces   map[uint32]string
+	numbers      map[string]uint32
+	election     election
+	cookie       atomic.Pointer[p4v1.ForwardingPipelineConfig_Cookie]
+	deferred     *p4front.Deferred
+	transactions *p4front.Transactions
 }
 
 // NewServer returns the server of one device. Interfaces holds the interface of each port number. Security may be nil.
-func NewServer(device *linuxdev.Device, id uint64, interfaces map[uint32]string, security *tls.Config) *grpc.Server {
+// The gate must have started.
+func NewServer(ctx context.Context, device *linuxdev.Device, id uint64, interfaces map[uint32]string, security *tls.Config, shared p4front.Options) (*grpc.Server, error) {
 	r := &router{device: device, id: id, interfaces: maps.Clone(interfaces), numbers: map[string]uint32{}}
 	for number, name := range interfaces {
 		r.numbers[name] = number
+	}
+	r.deferred, r.transactions = p4front.NewDeferred(device.Device, shared, r.proposeDeferred), shared.Transactions
+	if err := r.deferred.Resume(ctx); err != nil {
+		return nil, err
 	}
 	options := []grpc.ServerOption{grpc.MaxRecvMsgSize(p4switch.MaxMessage), grpc.WaitForHandlers(true)}
 	if security != nil {
@@ -50,7 +57,7 @@ func NewServer(device *linuxdev.Device, id uint64, interfaces map[uint32]string,
 	}
 	server := grpc.NewServer(options...)
 	p4v1.RegisterP4RuntimeServer(server, r)
-	return server
+	return server, nil
 }
 
 func (r *router) checkID(id uint64) error {
@@ -110,6 +117,9 @@ func isOurs(info *configv1.P4Info) bool {
 
 // clear removes our routes. A new pipeline is a fact, so that is never refused.
 func (r *router) clear(ctx context.Context) error {
+	if err := r.device.WipeDeferred(ctx); err != nil {
+		return err
+	}
 	routes := r.device.Routes()
 	if len(routes) == 0 {
 		return nil
@@ -159,6 +169,7 @@ func (r *router) find(filter *p4v1.Entity) (found []*p4v1.Entity, _ error) {
 		return nil, status.Errorf(codes.NotFound, "there is no table %d", id)
 	}
 	var routes []linuxfib.Route
+	deferred := r.deferred.Updates()
 	switch {
 	case e.GetIsDefaultAction():
 		for _, table := range tables {
@@ -172,8 +183,9 @@ func (r *router) find(filter *p4v1.Entity) (found []*p4v1.Entity, _ error) {
 		if route, ok := r.device.Route(routerp4.Prefix(key)); ok {
 			routes = append(routes, route)
 		}
+		routes = slices.DeleteFunc(r.amended(routes, deferred), func(route linuxfib.Route) bool { return route.Prefix != routerp4.Prefix(key) })
 	default:
-		routes = r.device.Routes()
+		routes = r.amended(r.device.Routes(), deferred)
 		slices.SortFunc(routes, func(a, b linuxfib.Route) int { return a.Prefix.Compare(b.Prefix) })
 	}
 	for _, route := range routes {

@@ -27,21 +27,15 @@ func (r *router) Write(ctx context.Context, request *p4v1.WriteRequest) (*p4v1.W
 	if len(request.GetUpdates()) == 0 {
 		return &p4v1.WriteResponse{}, nil
 	}
-	// Decoding is done before the gate is locked.
-	asks := make([]ask, len(request.GetUpdates()))
-	for i, u := range request.GetUpdates() {
-		asks[i] = r.decode(u)
+	if p4front.Bracketed(ctx) {
+		return &p4v1.WriteResponse{}, r.transactions.Join(ctx, r, request, func(u *p4v1.Update) error { return r.decode(u).invalid })
 	}
+	asks, translate := r.translator(request)
 	r.device.Sync()
 	results, err := r.device.Submit(ctx, admission.Proposal{
 		Target: writer{r, request}, Standing: func(context.Context) error { return r.mayWrite(request) },
-		Translate: func() []admission.Update {
-			updates := make([]admission.Update, len(asks))
-			for i := range asks {
-				updates[i] = r.translate(&asks[i])
-			}
-			return updates
-		},
+		Translate: translate,
+		Defer:     func(pending []int) (admission.Deferral, error) { return r.deferred.Add(request, pending) },
 	})
 	if err != nil {
 		return nil, p4front.CallError(err)
@@ -53,6 +47,21 @@ func (r *router) Write(ctx context.Context, request *p4v1.WriteRequest) (*p4v1.W
 		results[i] = withCode(err)
 	}
 	return &p4v1.WriteResponse{}, p4front.Answer(results)
+}
+
+// translator decodes a Write, which is done before the gate is locked, and returns the Translate of its proposal.
+func (r *router) translator(request *p4v1.WriteRequest) ([]ask, func() []admission.Update) {
+	asks := make([]ask, len(request.GetUpdates()))
+	for i, u := range request.GetUpdates() {
+		asks[i] = r.decode(u)
+	}
+	return asks, func() []admission.Update {
+		updates := make([]admission.Update, len(asks))
+		for i := range asks {
+			updates[i] = r.translate(&asks[i])
+		}
+		return updates
+	}
 }
 
 // ask is one update of a Write.
