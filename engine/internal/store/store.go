@@ -96,6 +96,11 @@ func (s *Store) SeesArrival(n network.Node) bool {
 	return s.Topology.NoHairpin || s.actions.devices[n].seesArrival
 }
 
+// Turnover returns how many conditions and actions are in use, and how many have ever been.
+func (s *Store) Turnover() (live, ever uint64) {
+	return uint64(len(s.conditions.byKey) + len(s.actions.byKey)), s.conditions.serial + s.actions.serial
+}
+
 // fitTables makes room for tables that the topology has gained.
 func (s *Store) fitTables() {
 	for len(s.wideRules) < s.Topology.Tables() {

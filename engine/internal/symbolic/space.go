@@ -30,8 +30,10 @@ type Space struct {
 	// remembered measures the decisions, and pinned the wide lists that they keep from being freed.
 	remembered, pinned int
 	// hopeless has the tables that are known to overflow a space, and deciding the one now being worked out.
-	hopeless  map[listPair]bool
-	deciding  listPair
+	hopeless map[listPair]bool
+	deciding listPair
+	// retired is how many conditions and actions the store had dropped when the space was made.
+	retired   uint64
 	universes [store.Families]bdd.Ref
 }
 
@@ -52,6 +54,8 @@ func NewSpace(s *store.Store) *Space {
 		headerIDs: map[string]Header{}, edited: map[editKey]Header{},
 		conditions: map[conditionKey]bdd.Ref{}, decisions: map[decisionKey][]choice{},
 	}
+	live, ever := s.Turnover()
+	sp.retired = ever - live
 	sp.addUnchangedHeaders()
 	sp.universes = [...]bdd.Ref{bdd.True, bdd.True, sp.inFamily(Unchanged(packet.NotIP), packet.NotIP)}
 	return sp
@@ -79,6 +83,10 @@ const maxRemembered = 1 << 18
 // Tidy forgets the decisions of wide rules that have been replaced, once there are many.
 // It returns false if the space still holds so much that starting afresh is better.
 func (sp *Space) Tidy() bool {
+	// Once most of what it knows is about rules that are gone, memory should follow the rules and not their history.
+	if live, ever := sp.store.Turnover(); ever-live-sp.retired > 1024+2*live {
+		return false
+	}
 	if sp.pinned > maxRemembered {
 		current := map[*store.List]bool{nil: true}
 		for t := range network.Table(sp.store.Topology.Tables()) {
