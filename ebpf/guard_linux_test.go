@@ -90,6 +90,27 @@ func TestASwitchThatCopiesGetsTheTimer(t *testing.T) {
 	fallBack(t, o, "r1", "r1 may copy the packets")
 }
 
+func TestTimersDoNotAddUpAlongAPath(t *testing.T) {
+	t.Parallel()
+	const switches, timer = 6, 500 * time.Millisecond
+	r := newRig(t, line(switches))
+	options := r.options()
+	for i := range options.Devices {
+		options.Devices[i].Userspace = true
+	}
+	options.Timer, options.Route = timer, func(q Query) Routes {
+		routes := r.routes(q)
+		routes.Copies = true
+		return routes
+	}
+	o := open(t, options)
+	start := time.Now()
+	fallBack(t, o, "r1", "r1")
+	if took := time.Since(start); took < timer || took >= switches*timer {
+		t.Fatalf("the flush took %v", took)
+	}
+}
+
 func TestASwitchCanSendHostsAnythingButMarkers(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, line(1))

@@ -12,11 +12,11 @@ import (
 	"github.com/interlock-net/interlock/ebpf/internal/probe"
 )
 
-// The payload of a marker is a byte each of version, kind, hops and proof, eight each of flush and nonce, a body,
-// and an HMAC. The body of a request is prefixes, each after its length in bytes. That of an answer is the reason.
+// The payload of a marker is a byte each of version, kind, hops, timers and proof, eight each of flush and nonce,
+// a body, and an HMAC. A request's body is prefixes, each after its length in bytes. An answer's is the reason.
 const (
 	markerVersion = 1
-	fixedSize     = 20
+	fixedSize     = 21
 	maxBody       = probe.MaxPayload - fixedSize - sha256.Size
 )
 
@@ -48,7 +48,7 @@ func newID() uint64 {
 
 // seal returns a payload that is valid at one port alone, so a link that is wired to another proves nothing.
 func (m marker) seal(key []byte, to End) []byte {
-	b := []byte{markerVersion, byte(m.kind), m.hops, byte(m.outcome.proof)}
+	b := []byte{markerVersion, byte(m.kind), m.hops, m.timers, byte(m.outcome.proof)}
 	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, m.flush), m.nonce)
 	if m.kind == request {
 		b = append(b, packPrefixes(m.destinations)...)
@@ -72,8 +72,8 @@ func unseal(payload, key []byte, at End) (m marker, ok bool) {
 	if end < fixedSize || !hmac.Equal(payload[end:], signature(key, at, payload[:end])) {
 		return m, false
 	}
-	m.kind, m.hops, m.outcome.proof = kind(payload[1]), payload[2], proof(payload[3])
-	m.flush, m.nonce = binary.BigEndian.Uint64(payload[4:]), binary.BigEndian.Uint64(payload[12:])
+	m.kind, m.hops, m.timers, m.outcome.proof = kind(payload[1]), payload[2], payload[3], proof(payload[4])
+	m.flush, m.nonce = binary.BigEndian.Uint64(payload[5:]), binary.BigEndian.Uint64(payload[13:])
 	if payload[0] != markerVersion || m.kind > finished || m.outcome.proof > unfinished {
 		return m, false
 	}

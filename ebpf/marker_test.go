@@ -18,7 +18,7 @@ var (
 
 func TestAMarkerOpensOnlyWholeAndWhereItWasSent(t *testing.T) {
 	for _, m := range []marker{
-		{kind: request, waveKey: waveKey{7, 9}, nonce: 8, destinations: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("2001:db8::/32")}},
+		{kind: request, waveKey: waveKey{7, 9, 2}, nonce: 8, destinations: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("2001:db8::/32")}},
 		{kind: request, destinations: []netip.Prefix{{}}},
 		{kind: finished, nonce: 8, outcome: outcome{owed, "s2 has no probes"}},
 	} {
@@ -72,8 +72,8 @@ func TestAMarkerFitsAndLosesNoDestination(t *testing.T) {
 
 // FuzzUnseal signs what it is given, so as to reach the parser.
 func FuzzUnseal(f *testing.F) {
-	f.Add([]byte("\x01\x00\x03\x00flushidxnoncexyz\x05\x0a\x00\x00\x00\x08"))
-	f.Add([]byte("\x01\x02\x00\x02flushidxnoncexyza reason"))
+	f.Add([]byte("\x01\x00\x03\x00\x00flushidxnoncexyz\x05\x0a\x00\x00\x00\x08"))
+	f.Add([]byte("\x01\x02\x00\x00\x02flushidxnoncexyza reason"))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		if m, ok := unseal(slices.Concat(text, signature(testKey, here, text)), testKey, here); ok {
 			if again, ok := unseal(m.seal(testKey, here), testKey, here); !ok || again.nonce != m.nonce {

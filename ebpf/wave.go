@@ -63,6 +63,17 @@ func (d *device) outcomeOf(err error) outcome {
 type waveKey struct {
 	flush uint64
 	hops  uint8
+	// timers counts the switches on the way here at which the timer ran.
+	timers uint8
+}
+
+// leastTimer is where the halving of the timer stops.
+const leastTimer = 10 * time.Millisecond
+
+// timer is how long to wait for frames that a switch does not account for. One whole timer covers the network,
+// so each further switch gets half the last, and a long path does not stall writes.
+func (k waveKey) timer(whole time.Duration) time.Duration {
+	return max(whole>>k.timers, min(whole, leastTimer))
 }
 
 // wave follows, out of the network, the packets that had reached a device when it began.
@@ -124,8 +135,11 @@ func (d *device) follow(key waveKey, destinations []netip.Prefix, crossed func()
 	ctx, cancel := context.WithTimeout(a.ctx, waveLimit)
 	defer cancel()
 
-	routes, result := d.cross(ctx, a, Query{Device: d.Name, Destinations: destinations, First: key.hops == o.options.MaxHops})
+	routes, result := d.cross(ctx, a, key, destinations)
 	crossed()
+	if result.proof == timed {
+		key.timers++
+	}
 	if routes.Unknown != "" {
 		result = result.and(outcome{owed, d.Name + ": " + routes.Unknown})
 	}
@@ -156,15 +170,16 @@ func (d *device) follow(key waveKey, destinations []netip.Prefix, crossed func()
 
 // cross waits until the packets are at the device's outgoing ports. Only then does it ask which those may be,
 // so that the answer takes in every rule that the packets can have met.
-func (d *device) cross(ctx context.Context, a *attachment, q Query) (Routes, outcome) {
+func (d *device) cross(ctx context.Context, a *attachment, key waveKey, destinations []netip.Prefix) (Routes, outcome) {
 	options := &d.oracle.options
-	result := d.outcomeOf(a.AwaitForwarding(ctx, options.Timer))
+	q, timer := Query{Device: d.Name, Destinations: destinations, First: key.hops == options.MaxHops}, key.timer(options.Timer)
+	result := d.outcomeOf(a.AwaitForwarding(ctx, timer))
 	routes := options.Route(q)
 	if !routes.Copies || !d.Userspace || result.proof != proved {
 		return routes, result
 	}
 	// The first copy to leave was counted off for all of them.
-	sleep(ctx, options.Timer)
+	sleep(ctx, timer)
 	result = d.outcomeOf(errors.Join(ctx.Err(), d.oracle.sweeper.Sweep()))
 	return options.Route(q), result.and(outcome{timed, d.Name + " may copy the packets, which counts cannot follow"})
 }

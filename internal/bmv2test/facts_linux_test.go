@@ -40,7 +40,7 @@ func TestSwitchRestart(t *testing.T) {
 func TestFrozenSwitch(t *testing.T) {
 	p := newPod(t, "basic", "timeout: 2s", loopPolicy)
 	s3 := p.switches["s3"]
-	must(t, s3.cmd.Process.Signal(syscall.SIGSTOP))
+	s3.freeze(t)
 	if err := s3.write(insert("10.8.0.0/16", forward(1))); err == nil {
 		t.Fatal("a frozen switch confirmed a write")
 	}

@@ -111,7 +111,7 @@ func TestFlushWaitsForFramesInsideASwitch(t *testing.T) {
 	const frames, frozen = 10, 700 * time.Millisecond
 	s := newStream(t, "drain: 2s", 5*time.Second)
 	s2 := s.switches["s2"].cmd.Process
-	must(t, s2.Signal(syscall.SIGSTOP))
+	s.switches["s2"].freeze(t)
 	s.send(frames)
 	start := time.Now()
 	time.AfterFunc(frozen, func() { _ = s2.Signal(syscall.SIGCONT) })

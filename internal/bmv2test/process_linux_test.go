@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"github.com/interlock-net/interlock/internal/netlab"
@@ -65,6 +66,14 @@ func (p *process) start(t *testing.T) {
 	cmd.Stdout, cmd.Stderr = p.log, p.log
 	must(t, p.in.Start(cmd))
 	p.cmd = cmd
+}
+
+// freeze returns once every thread has stopped, which the signal alone does not wait for.
+func (p *process) freeze(t *testing.T) {
+	t.Helper()
+	must(t, p.cmd.Process.Signal(syscall.SIGSTOP))
+	_, err := syscall.Wait4(p.cmd.Process.Pid, nil, syscall.WUNTRACED, nil)
+	must(t, err)
 }
 
 // kill does nothing to a process that has ended.
