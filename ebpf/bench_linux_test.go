@@ -75,12 +75,13 @@ func BenchmarkLateness(b *testing.B) {
 	reportSpread(b, "late", late)
 }
 
-// BenchmarkThroughput sends small packets through a router with probes and one without, in turns, and compares the
-// medians of the turns. Each packet is forwarded before its send returns. The targets are 3% and 50 ns.
+// BenchmarkThroughput sends small packets through a router with probes and one without, in turns, and takes the
+// median difference between neighbouring turns. Each packet is forwarded before its send returns.
+// The targets are 3% and 50 ns.
 func BenchmarkThroughput(b *testing.B) {
 	for name, hooks := range map[string]struct{ clsact, userspace bool }{"tcx": {}, "clsact": {clsact: true}, "xdp": {userspace: true}} {
 		b.Run(name, func(b *testing.B) {
-			const turn, turns = 200, 150
+			const turn, turns = 32, 1500
 			// The routers take turns at having the probes, lest one of them be faster anyway.
 			rigs := []*rig{newRig(b, line(1)), newRig(b, line(1))}
 			for _, r := range rigs {
@@ -109,9 +110,13 @@ func BenchmarkThroughput(b *testing.B) {
 						took[i%2] = append(took[i%2], time.Since(start))
 					}
 					o.Close()
-					slices.Sort(took[0])
-					slices.Sort(took[1])
-					with, without = with+float64(took[probed][turns/2]), without+float64(took[1-probed][turns/2])
+					bare, extra := took[1-probed], took[probed]
+					for i := range extra {
+						extra[i] -= bare[i]
+					}
+					slices.Sort(bare)
+					slices.Sort(extra)
+					with, without = with+float64(bare[turns/2]+extra[turns/2]), without+float64(bare[turns/2])
 				}
 			}
 			packets := float64(2 * turn * b.N)
