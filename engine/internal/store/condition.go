@@ -136,7 +136,7 @@ type placement struct {
 func (s *Store) place(r *network.Rule) (recordKey, placement, error) {
 	t := s.Topology
 	rec := recordKey{slot: slotOf(r.Table), priority: r.Priority, tag: r.Tag}
-	var at placement
+	at := placement{site: onPrefix}
 	if uint(r.Table) >= uint(t.Tables()) {
 		return rec, at, errors.New("its table does not exist")
 	}
