@@ -1,9 +1,9 @@
 package lint
 
 import (
-	"math"
 	"slices"
 
+	"github.com/interlock-net/interlock/engine/internal/measure"
 	"github.com/interlock-net/interlock/engine/internal/monitor"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/policy"
@@ -156,29 +156,6 @@ func (w *walker) accepts(start place) bool {
 
 // distances returns, for each node, the fewest devices on a path from it to the target.
 func (l *linter) distances(target []network.Node) []int {
-	t := l.topology
-	l.budget -= t.Ports()
-	devices := func(n network.Node) int {
-		if t.Node(n).Host {
-			return 0
-		}
-		return 1
-	}
-	distance, queue := slices.Repeat([]int{math.MaxInt32}, t.Nodes()), slices.Clone(target)
-	for _, n := range target {
-		distance[n] = devices(n)
-	}
-	for ; len(queue) > 0; queue = queue[1:] {
-		for _, in := range t.Node(queue[0]).Ports {
-			for _, out := range t.Port(in).Feeders {
-				from := t.Port(out).Node
-				if d := distance[queue[0]] + devices(from); d < distance[from] {
-					if distance[from] = d; !t.Node(from).Host {
-						queue = append(queue, from)
-					}
-				}
-			}
-		}
-	}
-	return distance
+	l.budget -= l.topology.Ports()
+	return measure.Distances(l.topology, func(network.Port) bool { return true }, target)
 }

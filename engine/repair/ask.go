@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/interlock-net/interlock/engine/flow"
+	"github.com/interlock-net/interlock/engine/internal/measure"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/policy"
@@ -191,32 +191,11 @@ func (s *session) goals(a ask, g *extract.Graph) []model.Goal {
 	return goals
 }
 
-// distances returns the fewest devices on a path from each node to a target over live links, or -1.
+// distances returns the fewest devices on a path from each node to a target over live links.
 func (s *session) distances(target model.Nodes) []int {
-	t, state := s.topology, s.verifier.After()
-	distances := slices.Repeat([]int{-1}, t.Nodes())
-	weight := func(n network.Node) int {
-		if t.Node(n).Host {
-			return 0
-		}
-		return 1
+	nodes := make([]network.Node, len(target))
+	for i, n := range target {
+		nodes[i] = network.Node(n)
 	}
-	var queue []network.Node
-	for _, n := range target {
-		distances[n], queue = weight(network.Node(n)), append(queue, network.Node(n))
-	}
-	for ; len(queue) > 0; queue = queue[1:] {
-		at := queue[0]
-		for _, port := range t.Node(at).Ports {
-			for _, feeder := range t.Port(port).Feeders {
-				n := t.Port(feeder).Node
-				if d := distances[at] + weight(n); state.PortUp(port) && flow.Live(state, feeder) && (distances[n] < 0 || d < distances[n]) {
-					if distances[n] = d; !t.Node(n).Host {
-						queue = append(queue, n)
-					}
-				}
-			}
-		}
-	}
-	return distances
+	return measure.Distances(s.topology, s.verifier.After().PortUp, nodes)
 }

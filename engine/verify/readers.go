@@ -1,8 +1,7 @@
 package verify
 
 import (
-	"math"
-
+	"github.com/interlock-net/interlock/engine/internal/measure"
 	"github.com/interlock-net/interlock/engine/internal/monitor"
 	"github.com/interlock-net/interlock/engine/internal/store"
 	"github.com/interlock-net/interlock/engine/internal/symbolic"
@@ -140,11 +139,8 @@ type distanceKey struct {
 	ports int
 }
 
-const (
-	unreachable = math.MaxInt32 / 2
-	// maxDistances limits the numbers that a worker remembers.
-	maxDistances = 1 << 21
-)
+// maxDistances limits the numbers that a worker remembers.
+const maxDistances = 1 << 21
 
 // distancesTo returns, for each node, the fewest devices on a path from it to a goal's target over live links.
 func (w *worker) distancesTo(g *goal, world *store.World) []int {
@@ -155,47 +151,7 @@ func (w *worker) distancesTo(g *goal, world *store.World) []int {
 	if len(w.distances)*(t.Nodes()+t.Ports()) > maxDistances {
 		clear(w.distances)
 	}
-	distances := make([]int, t.Nodes())
-	for n := range distances {
-		distances[n] = unreachable
-	}
-	var queue []network.Node
-	// A host is no hop, and nothing goes through it.
-	reach := func(n network.Node, beyond int) {
-		if t.Node(n).Host {
-			distances[n] = min(distances[n], beyond)
-		} else if beyond+1 < distances[n] {
-			distances[n], queue = beyond+1, append(queue, n)
-		}
-	}
-	feed := func(n network.Node, beyond int) {
-		for _, port := range t.Node(n).Ports {
-			for _, feeder := range t.Port(port).Feeders {
-				if world.PortUp(port) && world.PortUp(feeder) {
-					reach(t.Port(feeder).Node, beyond)
-				}
-			}
-			if len(g.target) == 0 && len(t.Port(port).Peers) == 0 && world.Live(port) {
-				reach(n, 0)
-			}
-		}
-	}
-	for n := range network.Node(t.Nodes()) {
-		switch {
-		case len(g.target) > 0 && !g.target.Has(n):
-		case t.Node(n).Host:
-			if feed(n, 0); len(g.target) > 0 {
-				reach(n, 0)
-			}
-		case len(g.target) > 0:
-			reach(n, 0)
-		default:
-			feed(n, unreachable)
-		}
-	}
-	for i := 0; i < len(queue); i++ {
-		feed(queue[i], distances[queue[i]])
-	}
+	distances := measure.Distances(t, world.PortUp, g.target)
 	w.distances[key] = distances
 	return distances
 }

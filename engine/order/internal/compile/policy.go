@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/interlock-net/interlock/engine/flow"
+	"github.com/interlock-net/interlock/engine/internal/measure"
 	"github.com/interlock-net/interlock/engine/internal/monitor"
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/order/internal/hazard"
@@ -91,7 +92,7 @@ func (c *policyCompiler) compile(ctx context.Context) error {
 	for _, a := range c.aspects {
 		m := monitor.New(c.topology, a, func(n network.Node) int {
 			if c.distance == nil {
-				c.distance = distances(c.state, target)
+				c.distance = measure.Distances(c.topology, c.state.PortUp, target)
 			}
 			return c.distance[n]
 		})
