@@ -11,7 +11,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent"
 	"github.com/interlock-net/interlock/internal/lab"
-	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 	"github.com/interlock-net/interlock/internal/routerp4"
 	"github.com/interlock-net/interlock/internal/testbed"
 	"github.com/interlock-net/interlock/plugins/format"
@@ -27,7 +27,7 @@ links: [{endpoints: [h1, "s1:1"]}, {endpoints: ["s1:2", "s2:1"]}, {endpoints: ["
 `
 
 func TestAFlushCrossesTheDevicesOfOtherAgents(t *testing.T) {
-	netlab.ForTest(t)
+	netlabtest.ForTest(t)
 	doc, err := format.Parse("network.yaml", []byte(threeInLine), format.Options{})
 	check(t, err)
 	l, err := lab.Up(t.Context(), doc.Network, lab.Options{})

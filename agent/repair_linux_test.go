@@ -15,6 +15,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent"
 	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 	"github.com/interlock-net/interlock/internal/routerp4"
 	"github.com/interlock-net/interlock/internal/testbed"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
@@ -28,9 +29,9 @@ type kernelTriangle struct {
 
 func startKernelTriangle(t *testing.T, policy string) kernelTriangle {
 	k := kernelTriangle{&rig{&testbed.Bed{Folder: t.TempDir(), Clients: map[string]*testbed.Client{}}, t, new(logBook)}, map[string]*netlab.Namespace{}}
-	config, hosts := "version: 1\nnetwork: network.yaml\npolicy: policy.yaml\nflush: {by: timer}\ndrain: 1ms\napi: 0\ndevices:\n", netlab.ForTest(t)
+	config, hosts := "version: 1\nnetwork: network.yaml\npolicy: policy.yaml\nflush: {by: timer}\ndrain: 1ms\napi: 0\ndevices:\n", netlabtest.ForTest(t)
 	for _, name := range []string{"s1", "s2", "s3"} {
-		k.spaces[name] = netlab.ForTest(t)
+		k.spaces[name] = netlabtest.ForTest(t)
 		check(t, k.spaces[name].Do(func() error { return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0) }))
 		check(t, netlab.Connect(netlab.Interface{In: k.spaces[name], Name: "eth1"}, netlab.Interface{In: hosts, Name: name}))
 		config += fmt.Sprintf("  %s: {target: linux, listen: 0, netns: %q}\n", name, k.spaces[name].Path())

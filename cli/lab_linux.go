@@ -127,6 +127,12 @@ func printLab(cmd *cobra.Command, d lab.Description) {
 			printf(cmd, "  %-12s device  P4Runtime on %s, once guarded\n", name, n.Listen)
 		}
 	}
+	for _, why := range shown(d.LeftOut, maxShown) {
+		printf(cmd, "Left out at %s\n", why)
+	}
+	if len(d.LeftOut) > maxShown {
+		printf(cmd, "... and %s more were left out: --json lists all\n", thousands(len(d.LeftOut)-maxShown))
+	}
 	printf(cmd, "To guard it: interlock agent --config %s\n", d.Agent)
 }
 

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 )
 
 // A rig is Linux routers between the hosts "src" and "dst", each in a namespace of its own.
@@ -64,7 +65,7 @@ func newRig(tb testing.TB, paths ...[]string) *rig {
 	for _, path := range paths {
 		for i, name := range path {
 			if r.nodes[name] == nil {
-				r.nodes[name] = netlab.ForTest(tb)
+				r.nodes[name] = netlabtest.ForTest(tb)
 				for key, value := range map[string]string{"ip_forward": "1", "conf/all/rp_filter": "0", "conf/default/rp_filter": "0"} {
 					r.sysctl(name, key, value)
 				}

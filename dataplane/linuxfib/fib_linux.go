@@ -57,7 +57,7 @@ func inNamespace(path string, f func() error) error {
 	}
 	namespace, err := os.Open(path)
 	if err != nil {
-		return fmt.Errorf("the network namespace: %w", err)
+		return fmt.Errorf("the network namespace %s: %w", path, errors.Unwrap(err))
 	}
 	done := make(chan error)
 	go func() {

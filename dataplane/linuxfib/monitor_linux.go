@@ -7,6 +7,7 @@ import (
 	"os"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -66,14 +67,15 @@ func ignorePort(fd int, port uint32) error {
 func (m *monitor) run() {
 	defer close(m.done)
 	for {
-		err := m.raw.Read(func(fd uintptr) bool {
+		_ = m.raw.Read(func(fd uintptr) bool {
 			m.drain(fd)
 			return false
 		})
 		// An overflow can also show as a fault of the wait. Only a socket that is closed fails Control.
-		if err != nil && m.raw.Control(m.drain) != nil {
+		if m.raw.Control(m.drain) != nil {
 			return
 		}
+		time.Sleep(time.Millisecond)
 	}
 }
 

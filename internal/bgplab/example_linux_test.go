@@ -7,7 +7,7 @@ import (
 
 	"github.com/interlock-net/interlock/internal/bgplab"
 	"github.com/interlock-net/interlock/internal/lab"
-	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 )
 
 func TestExampleRefusesAHijack(t *testing.T) {
@@ -36,7 +36,7 @@ func TestExampleRefusesAHijack(t *testing.T) {
 func TestRingLoopsOnlyWhenUnguarded(t *testing.T) {
 	for name, unguarded := range map[string]bool{"guarded": false, "unguarded": true} {
 		t.Run(name, func(t *testing.T) {
-			netlab.ForTest(t)
+			netlabtest.ForTest(t)
 			t.Parallel()
 			got, err := lab.Play(t.Context(), "bgp-ring", lab.Settings{Unguarded: unguarded})
 			if err != nil {

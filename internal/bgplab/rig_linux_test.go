@@ -19,7 +19,7 @@ import (
 
 	"github.com/interlock-net/interlock/agent"
 	"github.com/interlock-net/interlock/internal/bgplab"
-	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 	"github.com/interlock-net/interlock/internal/testenv"
 )
 
@@ -48,7 +48,7 @@ type rig struct {
 
 func newRig(tb testing.TB) *rig {
 	tb.Helper()
-	netlab.ForTest(tb)
+	netlabtest.ForTest(tb)
 	gobgpd := testenv.Program(tb, "gobgpd")
 	if t, isTest := tb.(*testing.T); isTest {
 		t.Parallel()

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 )
 
 // binary is where the first test that needs interlock builds it.
@@ -65,7 +66,7 @@ func TestAgentIsTransparent(t *testing.T) {
 		for _, mode := range []string{"enforce", "observe"} {
 			for seed := range *seeds {
 				t.Run(fmt.Sprintf("%s/%s/seed=%d", program, mode, seed), func(t *testing.T) {
-					config, lab := compiled(t, program), netlab.ForTest(t)
+					config, lab := compiled(t, program), netlabtest.ForTest(t)
 					runSwitch(t, lab, switchAddress)
 					runSwitch(t, lab, guarded)
 					settings := fmt.Sprintf("mode: %s\ndrain: 1ms\ndevices: {s: {listen: %s, target: %s, profile: %s}}", mode, front, guarded, program)

@@ -10,7 +10,7 @@ import (
 
 	"github.com/interlock-net/interlock/dataplane/memswitch"
 	"github.com/interlock-net/interlock/internal/entry"
-	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 	"github.com/interlock-net/interlock/internal/recording"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
@@ -24,7 +24,7 @@ func TestMemswitchAnswersAsTheRealSwitch(t *testing.T) {
 	for _, program := range []string{"basic", "p4runtime", "onos-basic", "onos-fabric", "bmv2-optional"} {
 		for seed := range *seeds {
 			t.Run(fmt.Sprintf("%s/seed=%d", program, seed), func(t *testing.T) {
-				config, lab := compiled(t, program), netlab.ForTest(t)
+				config, lab := compiled(t, program), netlabtest.ForTest(t)
 				runSwitch(t, lab, switchAddress)
 				bmv2 := connect(t, lab.Dial, switchAddress, 1)
 				bmv2.load(config)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/interlock-net/interlock/internal/entry"
 	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 	"github.com/interlock-net/interlock/internal/testenv"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
@@ -74,7 +75,7 @@ func mac(t *testing.T, text string) net.HardwareAddr {
 // newPod starts everything, and gives each switch its pipeline but no entries.
 func newPod(t *testing.T, program, settings, policy string) *pod {
 	t.Helper()
-	p := &pod{t: t, config: compiled(t, program), fabric: netlab.ForTest(t)}
+	p := &pod{t: t, config: compiled(t, program), fabric: netlabtest.ForTest(t)}
 	var topology topologyFile
 	readTutorial(t, "topology.json", &topology)
 	p.wire(topology)
@@ -103,7 +104,7 @@ func newPod(t *testing.T, program, settings, policy string) *pod {
 func (p *pod) wire(topology topologyFile) {
 	p.hosts, p.peers = map[string]host{}, map[string]string{}
 	for name, h := range topology.Hosts {
-		p.hosts[name] = host{netlab.ForTest(p.t), h.IP.Addr()}
+		p.hosts[name] = host{netlabtest.ForTest(p.t), h.IP.Addr()}
 	}
 	for _, link := range topology.Links {
 		must(p.t, netlab.Connect(p.end(link[0]), p.end(link[1])))

@@ -38,10 +38,6 @@ const (
 var routerProgram []byte
 
 func (l *Lab) startSwitch(ctx context.Context, n *Node, rules []network.Rule) error {
-	updates, err := l.switchUpdates(n, rules)
-	if err != nil {
-		return err
-	}
 	args := []string{"--no-p4", "--device-id", fmt.Sprint(testbed.DeviceID)}
 	for _, e := range n.Ends {
 		args = append(args, "-i", fmt.Sprintf("%d@%s", e.Number, e.Interface))
@@ -74,7 +70,7 @@ func (l *Lab) startSwitch(ctx context.Context, n *Node, rules []network.Rule) er
 	if err := l.relay(ctx, n); err != nil {
 		return err
 	}
-	return program(ctx, n.target, updates)
+	return program(ctx, n.target, l.switchUpdates(n, rules))
 }
 
 func program(ctx context.Context, address string, updates []*p4v1.Update) error {
@@ -131,12 +127,14 @@ func (l *Lab) relay(ctx context.Context, n *Node) error {
 	return nil
 }
 
-func (l *Lab) switchUpdates(n *Node, rules []network.Rule) (updates []*p4v1.Update, _ error) {
+func (l *Lab) switchUpdates(n *Node, rules []network.Rule) (updates []*p4v1.Update) {
 	model := l.modelOf(n)
 	for _, rule := range rules {
 		route, err := model.Route(rule)
 		if err != nil || route.Prefix.Addr().Is6() || len(route.NextHops) > 1 {
-			return nil, fmt.Errorf("%s does not fit the lab's bmv2 program, which sends an IPv4 prefix to one port or drops it", l.network.DescribeRule(rule))
+			l.LeftOut = append(l.LeftOut, fmt.Sprintf("%s: %s does not fit the lab's bmv2 program, which sends an IPv4 prefix to one port or drops it",
+				n.Name, l.network.DescribeRule(rule)))
+			continue
 		}
 		var out *End
 		if len(route.NextHops) == 1 {
@@ -144,7 +142,7 @@ func (l *Lab) switchUpdates(n *Node, rules []network.Rule) (updates []*p4v1.Upda
 		}
 		updates = append(updates, testbed.Insert(switchEntry(route.Prefix, out)))
 	}
-	return updates, nil
+	return updates
 }
 
 // switchEntry drops packets if out is nil.

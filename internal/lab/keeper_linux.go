@@ -29,8 +29,9 @@ type Description struct {
 	Version int    `json:"version"`
 	Name    string `json:"name"`
 	// Agent is the configuration of an agent that guards every device.
-	Agent string                     `json:"agent"`
-	Nodes map[string]NodeDescription `json:"nodes"`
+	Agent   string                     `json:"agent"`
+	Nodes   map[string]NodeDescription `json:"nodes"`
+	LeftOut []string                   `json:"left_out"`
 }
 
 // NodeDescription is a node of a [Description].
@@ -57,6 +58,7 @@ func Keep(ctx context.Context, name string, doc *format.Document, options Option
 	}
 	defer l.Close()
 	d, port := Description{Version: 1, Name: name, Agent: filepath.Join(f.path, agentFile), Nodes: map[string]NodeDescription{}}, firstAgentPort
+	d.LeftOut = append([]string{}, l.LeftOut...)
 	for _, n := range l.Nodes {
 		node := NodeDescription{Namespace: n.Path()}
 		for _, a := range n.Addresses {

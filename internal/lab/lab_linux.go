@@ -31,6 +31,8 @@ type Options struct {
 // Lab is a running network. Its devices start with the rules of the network file, as the agent would have installed them.
 type Lab struct {
 	Nodes []*Node
+	// LeftOut says of each rule that its device cannot have, which it is and why.
+	LeftOut []string
 
 	network network.Network
 	options Options
@@ -228,16 +230,19 @@ func (l *Lab) fillRouter(ctx context.Context, n *Node, rules []network.Rule) err
 	if err != nil {
 		return err
 	}
-	model, batch := l.modelOf(n), make(dataplane.Batch, len(rules))
+	model, batch := l.modelOf(n), make(dataplane.Batch, 0, len(rules))
 	model.Load(state)
-	for i, rule := range rules {
+	for _, rule := range rules {
+		var update dataplane.Update
 		route, err := model.Route(rule)
+		if err == nil {
+			update, err = model.Put(route)
+		}
 		if err != nil {
-			return err
+			l.LeftOut = append(l.LeftOut, n.Name+": "+err.Error())
+			continue
 		}
-		if batch[i], err = model.Put(route); err != nil {
-			return err
-		}
+		batch = append(batch, update)
 	}
 	failures, err := fib.Install(ctx, batch)
 	if i := slices.IndexFunc(failures, func(err error) bool { return err != nil }); i >= 0 {

@@ -27,10 +27,14 @@ func reroute(ctx context.Context, r *Run) (Count, error) {
 			defer close(answered)
 			answer <- m.write(ctx, step)
 		}()
-		// The controller does not wait long for an answer before it goes on.
+		// The controller goes on without the answer to a write that is held. Unguarded, none is.
+		var impatience <-chan time.Time
+		if !r.Unguarded {
+			impatience = time.After(100 * time.Millisecond)
+		}
 		select {
 		case <-answered:
-		case <-time.After(100 * time.Millisecond):
+		case <-impatience:
 		}
 		err = errors.Join(err, m.traffic.Await(ctx, m.traffic.Sent()+packetsPerStep))
 	}

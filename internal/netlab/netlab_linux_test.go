@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/interlock-net/interlock/internal/netlab"
+	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 )
 
 func must(t *testing.T, err error) {
@@ -23,8 +24,8 @@ func must(t *testing.T, err error) {
 func TestHostsPingOnlyEachOther(t *testing.T) {
 	before, err := net.Interfaces()
 	must(t, err)
-	a := netlab.Interface{In: netlab.ForTest(t), Name: "eth0"}
-	b := netlab.Interface{In: netlab.ForTest(t), Name: "eth0"}
+	a := netlab.Interface{In: netlabtest.ForTest(t), Name: "eth0"}
+	b := netlab.Interface{In: netlabtest.ForTest(t), Name: "eth0"}
 	addressA, addressB := netip.MustParsePrefix("10.0.0.1/24"), netip.MustParsePrefix("10.0.0.2/24")
 	macA, macB := net.HardwareAddr{2, 0, 0, 0, 0, 1}, net.HardwareAddr{2, 0, 0, 0, 0, 2}
 	must(t, netlab.Connect(a, b))
@@ -47,13 +48,13 @@ func TestLoopbackIsNotTheMachines(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
-	if _, err := netlab.ForTest(t).Dial(t.Context(), listener.Addr().String()); err == nil {
+	if _, err := netlabtest.ForTest(t).Dial(t.Context(), listener.Addr().String()); err == nil {
 		t.Error("a listener outside the namespace was reached")
 	}
 }
 
 func TestCloseEndsProcesses(t *testing.T) {
-	n := netlab.ForTest(t)
+	n := netlabtest.ForTest(t)
 	sleep := exec.Command("sleep", "60")
 	must(t, n.Start(sleep))
 	n.Close()

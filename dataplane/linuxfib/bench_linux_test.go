@@ -1,0 +1,54 @@
+package linuxfib_test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/interlock-net/interlock/dataplane"
+)
+
+// BenchmarkInstall fills an empty table both ways in turn. Our time includes making the updates and their rules.
+func BenchmarkInstall(b *testing.B) {
+	const routes, target = 100_000, 0.8
+	var script strings.Builder
+	for i := range routes {
+		fmt.Fprintf(&script, "route add %v via 10.0.1.2 proto 73 metric 20\n", nthPrefix(i))
+	}
+	file := filepath.Join(b.TempDir(), "routes")
+	must(b, os.WriteFile(file, []byte(script.String()), 0o600))
+	r, asked := newRig(b), route("0.0.0.0/0 10.0.1.2")
+	timed := func(fill func()) time.Duration {
+		r.sh("ip link set e1 down; ip link set e1 up; ip link show e1") // the quickest way to empty it
+		r.read()
+		began := time.Now()
+		fill()
+		took := time.Since(began)
+		if held := strings.TrimSpace(r.sh("ip route show proto 73 | wc -l")); held != fmt.Sprint(routes) {
+			b.Fatalf("%s routes were installed", held)
+		}
+		return took
+	}
+	var ours, theirs time.Duration
+	for b.Loop() {
+		theirs += timed(func() { r.sh("ip -batch " + file) })
+		ours += timed(func() {
+			batch := make(dataplane.Batch, routes)
+			for i := range batch {
+				asked.Prefix = nthPrefix(i)
+				batch[i], _ = r.model.Put(asked) // the count shows a failure
+			}
+			_, err := r.fib.Install(b.Context(), batch)
+			must(b, err)
+		})
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(b.N*routes)/ours.Seconds(), "routes/s")
+	b.ReportMetric(float64(b.N*routes)/theirs.Seconds(), "ip-batch-routes/s")
+	if b.ReportMetric(theirs.Seconds()/ours.Seconds(), "x-ip-batch"); theirs.Seconds()/ours.Seconds() < target {
+		b.Errorf("the rate is below %v of that of ip -batch", target)
+	}
+}
