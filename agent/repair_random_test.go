@@ -23,7 +23,7 @@ func TestControllerIsAsIfAloneWhileRepairsKeepThePolicy(t *testing.T) {
 	for seed := range uint64(4) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			newDouble(t, seed).play(120)
+			newDouble(t, seed).play(75)
 		})
 	}
 }

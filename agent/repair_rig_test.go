@@ -53,6 +53,9 @@ func startKite(t testing.TB, options testbed.Options) *rig {
 	if options.Network = kite; options.Policy == "" {
 		options.Policy = policies(noLoops, mendH1ToH2)
 	}
+	if !strings.Contains(options.Settings, "repair:") {
+		options.Settings += "\nrepair: {deadline: 1m}"
+	}
 	r := start(t, options)
 	r.must("s2", insert(route(h2Route, toHost)))
 	r.must("s1", insert(route(h2Route, toS2)))

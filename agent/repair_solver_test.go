@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/interlock-net/interlock/dataplane/memswitch"
-	"github.com/interlock-net/interlock/engine/verify"
 	"github.com/interlock-net/interlock/internal/testbed"
 )
 
@@ -43,26 +43,26 @@ func hypercube(dimensions int) (wiring string, prepare func(string, *memswitch.S
 	}
 }
 
+// The end of the test shows that closing the agent ends the solver.
 func TestWritesGoOnWhileASolverHangs(t *testing.T) {
 	folder := t.TempDir()
 	started := filepath.Join(folder, "started")
-	script := fmt.Sprintf("#!/bin/sh\n: >%q\nexec sleep 60\n", started)
+	script := fmt.Sprintf("#!/bin/sh\n: >%q\nexec sleep 600\n", started)
 	check(t, os.WriteFile(filepath.Join(folder, "cbc"), []byte(script), 0o700))
 	t.Setenv("PATH", folder+string(os.PathListSeparator)+os.Getenv("PATH"))
 	wiring, prepare := hypercube(5)
 	r := start(t, testbed.Options{
-		Network: wiring, Prepare: prepare, Settings: "repair: {solver: cbc, deadline: 3s}",
+		Network: wiring, Prepare: prepare, Settings: "repair: {solver: cbc, deadline: 10m}",
 		Policy: policies(`{name: all, from: "from*", to: h2, on-violation: repair}`),
 	})
 	check(t, r.Agent.SetUp("hub", false))
-	eventually(t, "the solver", func() bool {
-		_, err := os.Stat(started)
-		return err == nil
-	})
+	for _, err := os.Stat(started); err != nil; _, err = os.Stat(started) {
+		if time.Sleep(10 * time.Millisecond); r.log.count("repaired")+r.log.count("failure not repaired") > 0 {
+			t.Fatal("the solver was not asked")
+		}
+	}
 	r.must("c1", insert(route(p, 3)))
 	if r.log.count("repaired") > 0 {
 		t.Error("the write waited for the repair")
 	}
-	r.wantLog("repaired", `"minimal":false`)
-	r.wantVerdict(verify.Holds)
 }

@@ -2,6 +2,7 @@ package agent_test
 
 import (
 	"context"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -172,10 +173,15 @@ func TestRepairMakesWayForTheController(t *testing.T) {
 	r.must("s1", modify(route(h2Route, toS4)))
 	r.wantPath("s1 s4 s3 s2 h2")
 	// This is a loop only with the repair's entry on s4, of which the controller knows nothing.
-	r.must("s1", modify(route(h2Route, toS2)))
 	r.must("s3", insert(route(h2Route, toS4)))
-	r.awaitNoOverlay()
+	r.wantVerdict(verify.Holds)
 	r.wantView("s3", route(h2Route, toS4))
+	r.wantView("s1", route(h2Route, toS4))
+	if port := portFor(r.tables("s3"), netip.MustParseAddr("10.0.2.2")); port != toS4 {
+		t.Errorf("s3 sends to port %d", port)
+	}
+	// This one is a loop without any repair.
+	r.refuses("s4", insert(route(h2Route, toS3)), "no-loops")
 }
 
 func TestRepairSurvivesTheAgent(t *testing.T) {
