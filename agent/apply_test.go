@@ -121,6 +121,31 @@ func TestApplyKeepsAndBorrowsAddresses(t *testing.T) {
 	}
 }
 
+func TestApplyToATernaryTable(t *testing.T) {
+	r := startSelector(t, testbed.Options{Settings: "api: 0"})
+	r.must("s1", insert(flow(1, output(3), testbed.To(q))), insert(testbed.Member(1, 2)))
+	file := strings.Replace(triangle, "s1: {}", "s1: {rules: [{match: {ip.dst: "+p+"}, out: 2}, {match: {ip.dst: "+p+", in_port: 3}, priority: 30, drop: true}]}", 1)
+	r.apply(file).want(t, apiv1.Result_APPLIED)
+	r.wantInstalled("s1", 3)
+	r.wantRead(r.Clients["s1"], flow(24, nil, testbed.To(p)), flow(24, output(2), testbed.To(p)))
+	r.apply(file).want(t, apiv1.Result_APPLIED).wantEvents(t, "[]")
+}
+
+func TestApplyLeavesAloneWhatItDoesNotGuard(t *testing.T) {
+	r := start(t, testbed.Options{})
+	network := strings.Replace(triangle, "s2: {}", "s2: {rules: [{match: {ip.dst: "+p+"}, out: 1}]}", 1)
+	config := "version: 1\nnetwork: n.yaml\napi: 0\ndevices: {s1: {listen: 0, target: '" + r.Switches["s1"].Addr() + "', profile: basic}}"
+	a, err := guard(t, config, map[string]string{"n.yaml": network})
+	check(t, err)
+	apply := func(file string) story {
+		return hear(apiv1.NewAgentClient(r.dial(a.APIAddress()).Conn).Apply(t.Context(), &apiv1.ApplyRequest{Network: file, DryRun: true}))
+	}
+	apply(strings.Replace(network, "s1: {}", "s1: {rules: [{match: {ip.dst: "+p+"}, out: 2}]}", 1)).want(t, apiv1.Result_PLANNED).wantEvents(t, "[s1]")
+	if err := apply(triangle).err; status.Code(err) != codes.InvalidArgument || !strings.Contains(err.Error(), "s2: it is not guarded") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestApplyYieldsToAHeldWrite(t *testing.T) {
 	r := startMesh(t, viaS2, testbed.Options{Policy: policies(holding(inToOut))})
 	answer := r.held("s1", modify(route(p, 3)))

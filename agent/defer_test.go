@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/interlock-net/interlock/agent"
+	"github.com/interlock-net/interlock/dataplane/memswitch"
 	"github.com/interlock-net/interlock/internal/entry"
 	"github.com/interlock-net/interlock/internal/testbed"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
@@ -159,6 +160,19 @@ func TestADeferredWriteOutlivesItsPrimary(t *testing.T) {
 	r.must("s2", modify(route(p, 1)))
 	r.wantLog("update released")
 	r.wantHistory("s1", "INSERT 24 -> 2")
+}
+
+func TestOnlyThePrimaryIsAcknowledgedWhileItsSwitchIsAway(t *testing.T) {
+	r := deferring(t)
+	r.must("s1", insert(route(p, 2)))
+	backup, _ := r.bid(t.Context(), "s1", testbed.Bid(0))
+	r.Switches["s1"].Close()
+	wantCode(t, backup.Send(t.Context(), modify(route(p, 1))), codes.Unavailable)
+	r.must("s1", modify(route(p, 3)))
+	r.must("s2", modify(route(p, 1)))
+	check(t, r.Switches["s1"].Restart(memswitch.KeepState))
+	eventually(t, "the records to go", func() bool { return len(r.records("deferred/s1")) == 0 })
+	r.wantHistory("s1", "INSERT 24 -> 2", "MODIFY 24 -> 3")
 }
 
 func TestANewPipelineWipesDeferredWrites(t *testing.T) {

@@ -80,7 +80,7 @@ func (c *applyCommand) run(cmd *cobra.Command, args []string) error {
 	case err == nil:
 	case ctx.Err() != nil:
 		story.lose("interrupted: the agent takes back what it has done, and logs how that ends")
-	case len(story.Plans) > 0:
+	case len(story.Plans) > 0 || story.reached && s.Code() == codes.Unavailable && !c.dryRun:
 		story.lose("the agent's log says how the plan ends, for the call did not: " + s.Message())
 	case s.Code() == codes.InvalidArgument:
 		return fmt.Errorf("%s: %s", args[0], s.Message())
@@ -97,6 +97,7 @@ func (c *applyCommand) run(cmd *cobra.Command, args []string) error {
 
 func (c *applyCommand) follow(ctx context.Context, conn *grpc.ClientConn, request *apiv1.ApplyRequest, story *applyStory) error {
 	stream, err := apiv1.NewAgentClient(conn).Apply(ctx, request)
+	story.reached = err == nil
 	for err == nil && story.Outcome == "" {
 		waiting := startProgress(story.cmd, story.doing())
 		var event *apiv1.ApplyResponse

@@ -53,6 +53,8 @@ type applyStory struct {
 	cmd   *cobra.Command
 	quiet bool
 	limit uint
+	// reached is set once the request is on its way to the agent.
+	reached bool
 	// next is what the agent is at, and empty while it plans.
 	next string
 	exit error

@@ -16,6 +16,8 @@ type queue struct {
 	// arrivals counts submissions, and held the pending updates of those that wait.
 	arrivals uint64
 	held     int
+	// shuffles counts what can put a new update ahead of one that waits, apart from a read of the device.
+	shuffles int
 	// review lets one of them at a time ask for the turn, so that a new call does not wait behind them all.
 	review chan struct{}
 }
@@ -33,7 +35,11 @@ type place struct {
 	vouched bool
 	// behind is set if it waited for another submission in its last round.
 	behind bool
+	// clearAt, unless zero, is the version of the queue in which none of its updates was behind another.
+	clearAt queueVersion
 }
+
+type queueVersion struct{ shuffles, reads int }
 
 // enqueue reports false if there is no room, and has then refused the updates that would be held.
 func (s *submission) enqueue() bool {
@@ -77,6 +83,9 @@ func (s *submission) join() {
 	at := len(q.waiting)
 	for at > 0 && q.waiting[at-1].ticket > s.ticket {
 		at--
+	}
+	if at < len(q.waiting) {
+		q.shuffles++
 	}
 	q.waiting = slices.Insert(q.waiting, at, s)
 }
@@ -170,7 +179,9 @@ func (s *submission) unblocked(part []int) []int {
 	}
 	s.gate.mu.Lock()
 	defer s.gate.mu.Unlock()
-	s.behind = len(blocked) > 0
+	if s.behind = len(blocked) > 0; len(free) == len(s.pending) {
+		s.clearAt = queueVersion{s.queue.shuffles, s.reads}
+	}
 	return free
 }
 
@@ -181,6 +192,9 @@ func (s *submission) ahead() (ahead []*submission) {
 	}
 	s.gate.mu.Lock()
 	defer s.gate.mu.Unlock()
+	if s.reads > 0 && s.clearAt == (queueVersion{s.queue.shuffles, s.reads}) {
+		return nil
+	}
 	s.behind = true // so that it is told of one that leaves while it looks
 	for _, other := range s.queue.waiting {
 		if other.ticket >= s.ticket {
@@ -216,7 +230,7 @@ func (u *Update) leads(later *Update) bool {
 
 // overlap reports false only if no packet can match both rules in one table.
 func overlap(a, b *network.Rule) bool {
-	return a.Table == b.Table && mayOverlap(a.Match, b.Match) &&
+	return a.Table == b.Table && mayShare(a.Match.Dst, b.Match.Dst) && mayOverlap(a.Match, b.Match) &&
 		(len(a.In) == 0 || len(b.In) == 0 || slices.ContainsFunc(a.In, func(p network.Port) bool { return slices.Contains(b.In, p) }))
 }
 
@@ -266,7 +280,7 @@ func (p *place) concernedBy(changes []network.Change) bool {
 func (g *Gate) lull() time.Duration {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return 50*time.Millisecond + time.Duration(g.held)*time.Millisecond
+	return 50*time.Millisecond + time.Duration(g.held)*2*time.Millisecond
 }
 
 // Challenge takes the fact that the device may obey another source now. Each call that is held has its

@@ -92,9 +92,12 @@ type rollout struct {
 	faults *faults
 }
 
+// ErrClosed ends a rollout that the next gate is to finish.
+var ErrClosed = errors.New("the agent is stopping, and goes on with the plan when it starts again")
+
 // Roll plans the way to the goals and, unless it is a dry run, takes it. Rollouts take turns. If a device fails its
-// part, or ctx ends, what was done is taken back if that is safe. An error means that nothing was changed,
-// or that the gate closed, and then the next one finishes the work.
+// part, or ctx ends, what was done is taken back if that is safe. An error other than [ErrClosed]
+// means that nothing was changed.
 func (g *Gate) Roll(ctx context.Context, goals []Goal, dryRun bool, observer Observer) (Result, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -207,7 +210,7 @@ func (r *rollout) finish(failure error) (result Result, err error) {
 		result = r.retreat(failure)
 	}
 	if failure != nil && result.Outcome != RolledBack && g.ctx.Err() != nil {
-		return Result{}, errors.New("the agent is stopping, and goes on with the plan when it starts again")
+		return Result{}, ErrClosed
 	}
 	if err := g.plans().Delete(planKey); err != nil {
 		g.options.Logger.Error("the record of a finished plan cannot be removed", "error", err)

@@ -74,10 +74,14 @@ func rollError(err error) error {
 		return status.Error(codes.InvalidArgument, err.Error())
 	case errors.Is(err, admission.ErrContended):
 		return status.Error(codes.Aborted, err.Error())
+	case errors.Is(err, admission.ErrClosed):
+		return status.Error(codes.Unavailable, err.Error())
+	case errors.Is(err, admission.ErrBusy):
+		return status.Error(codes.ResourceExhausted, err.Error())
 	case errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded):
 		return status.FromContextError(err).Err()
 	}
-	return status.Error(codes.Unavailable, err.Error())
+	return status.Error(codes.Internal, err.Error())
 }
 
 // reporter sends events in order. A client that is slow to read them does not delay the plan.

@@ -44,8 +44,8 @@ func (d *device) standing(ctx context.Context, w p4switch.Writer, from client) e
 	err := probe(ctx, &w, false)
 	if err == nil {
 		d.obeys(from)
-	} else if dataplane.AsUnclear(p4switch.Classify(err)) != nil {
-		return nil // it said nothing of the client
+	} else if last := d.writer.Load(); last != nil && *last == from && dataplane.AsUnclear(p4switch.Classify(err)) != nil {
+		return nil // a switch that does not answer has deposed nobody
 	}
 	return err
 }

@@ -2,12 +2,38 @@ package agent_test
 
 import (
 	"fmt"
+	"regexp"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/interlock-net/interlock/agent/apiv1"
+	"github.com/interlock-net/interlock/dataplane/memswitch"
 	"github.com/interlock-net/interlock/internal/testbed"
 	"github.com/interlock-net/interlock/p4/schema/p4v1"
 )
+
+// BenchmarkApply moves a thousand routes between two paths, which takes three rounds and a flush.
+func BenchmarkApply(b *testing.B) {
+	const prefixes = 1000
+	r := startMesh(b, routes{}, testbed.Options{Policy: policies(noLoops, noHoles), Switch: memswitch.Options{NoHistory: true}})
+	rule := regexp.MustCompile(`\{match: \{ip.dst: \S+\}, out: \d+\}`)
+	widened := func(way routes) string {
+		return rule.ReplaceAllStringFunc(way.file(), func(one string) string {
+			many := make([]string, prefixes)
+			for i := range many {
+				many[i] = strings.Replace(one, p, fmt.Sprintf("10.%d.%d.0/24", 100+i/256, i%256), 1)
+			}
+			return strings.Join(many, ", ")
+		})
+	}
+	files, next := [2]string{widened(viaS2), widened(viaS3)}, 0
+	r.apply(files[next]).want(b, apiv1.Result_APPLIED)
+	for b.Loop() {
+		next = 1 - next
+		r.apply(files[next]).want(b, apiv1.Result_APPLIED)
+	}
+}
 
 // BenchmarkWritePastHeldOnes sends the same Writes to a device whose queue is full, and to one of an agent that holds nothing.
 func BenchmarkWritePastHeldOnes(b *testing.B) {
