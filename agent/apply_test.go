@@ -275,3 +275,24 @@ func TestTheAPIServesTLSAndReflection(t *testing.T) {
 		t.Errorf("got %v, %v", answer, err)
 	}
 }
+
+func TestHoldsAndPlansBesideRepairs(t *testing.T) {
+	r := startMesh(t, viaS2, testbed.Options{
+		Policy: policies(noLoops, holding(inToOut, "deadline: 20ms", "fallback: repair", "defer: true")), Settings: "repair: {solver: none, deadline: 1m}",
+	})
+	r.must("s1", modify(route(p, 3)))
+	r.wantLog("update released")
+	repaired := r.routes()
+	if repaired[1] != 3 || repaired[3] == 0 {
+		t.Fatalf("the routes are %v", repaired)
+	}
+	// The repair's entry on s3 is not the controller's, so a file without it does not delete it.
+	written := routes{1: 3, 2: meshSize, meshSize: toOut}
+	r.apply(written.file()).want(t, apiv1.Result_APPLIED).wantEvents(t, "[]")
+	if err := r.apply(viaS3.file()).err; status.Code(err) != codes.Aborted || !strings.Contains(err.Error(), "a repair covers it") {
+		t.Errorf("got %v", err)
+	}
+	r.wantRoutes(repaired)
+	r.apply(viaS2.file()).want(t, apiv1.Result_APPLIED)
+	eventually(t, "the repair to go", func() bool { return r.routes()[3] == 0 })
+}

@@ -4,7 +4,11 @@ package cli
 
 import (
 	"bufio"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/x509"
 	"encoding/json"
+	"encoding/pem"
 	"fmt"
 	"os"
 	"os/exec"
@@ -77,6 +81,15 @@ func (l *liveTriangle) start() {
 			l.clients[record.Device] = client
 		}
 	}
+}
+
+// restartWith kills the agent, and starts one with a changed configuration.
+func (l *liveTriangle) restartWith(old, with string) {
+	_ = l.agent.Process.Kill() // it may be dead already
+	config, err := os.ReadFile(filepath.Join(l.folder, "agent.yaml"))
+	succeed(l.t, err)
+	l.write("agent.yaml", strings.Replace(string(config), old, with, 1))
+	l.start()
 }
 
 func (l *liveTriangle) command(args ...string) *exec.Cmd {
@@ -152,9 +165,43 @@ func TestDeferredWritesAndPlansOutliveAKilledAgent(t *testing.T) {
 	if _ = back.Wait(); back.ProcessState.ExitCode() != int(exitUndecided) {
 		t.Errorf("without its agent, apply ends with %v", back.ProcessState)
 	}
-	config, err := os.ReadFile(filepath.Join(l.folder, "agent.yaml"))
-	succeed(t, err)
-	l.write("agent.yaml", strings.Replace(string(config), "1h", "1ms", 1))
-	l.start()
+	l.restartWith("1h", "1ms")
 	l.await(3, 0)
+}
+
+func TestApplyOverMutualTLS(t *testing.T) {
+	public, private, err := ed25519.GenerateKey(nil)
+	succeed(t, err)
+	template := &x509.Certificate{DNSNames: []string{"agent.test"}, NotAfter: time.Now().Add(time.Hour), IsCA: true, BasicConstraintsValid: true}
+	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	succeed(t, err)
+	key, err := x509.MarshalPKCS8PrivateKey(private)
+	succeed(t, err)
+
+	l := startTriangle(t, "")
+	l.write("c.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})))
+	l.write("k.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+	l.restartWith("api: 0", "api: {listen: 0, listen-tls: {cert: c.pem, key: k.pem, client-ca: c.pem}}")
+	l.apply("detour.yaml --ca c.pem --server-name agent.test", 2, "the agent at")
+	l.apply("detour.yaml --ca c.pem --server-name agent.test --cert c.pem --key k.pem", 0, "applied")
+}
+
+func TestAnInterruptedApplyIsTakenBack(t *testing.T) {
+	l := startTriangle(t, "drain: 1h")
+	l.apply("detour.yaml", 0)
+	back := l.command("direct.yaml")
+	succeed(t, back.Start())
+	l.await(3, 1)
+	succeed(t, back.Process.Signal(os.Interrupt))
+	if _ = back.Wait(); back.ProcessState.ExitCode() != int(exitUndecided) {
+		t.Errorf("apply ends with %v", back.ProcessState)
+	}
+	// The way back waits for the long flush too. Once it is on disk, an agent with a shorter one finishes it.
+	for record := []byte(nil); !strings.Contains(string(record), `"back":true`); time.Sleep(5 * time.Millisecond) {
+		var err error
+		record, err = os.ReadFile(filepath.Join(l.folder, "agent.data", "plans", "current.json"))
+		succeed(t, err)
+	}
+	l.restartWith("1h", "1ms")
+	l.await(4, 1)
 }

@@ -3,6 +3,9 @@
 // A [Gate] holds the model of the whole network behind one lock, which is never held while a device is called.
 // Each guarded [Device] has a turn, which is held from the judging of a batch until the device has answered.
 // So a device has one batch in flight, and devices do not wait for each other. Take the turn before the lock.
+//
+// An update that a policy holds waits in its device's queue, with the turn free. A rollout claims a place at the head
+// of each queue, and offers the rounds of its plan as any source does.
 package admission
 
 import (

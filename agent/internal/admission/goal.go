@@ -185,7 +185,7 @@ func (d *Device) movesFor(w *wish) (moves []Move, err error) {
 func (g *Gate) breathe(n int) {
 	if n%256 == 255 {
 		g.mu.Unlock()
-		g.mu.Lock() //nolint:staticcheck // others take the lock in between
+		g.mu.Lock()
 	}
 }
 
