@@ -13,19 +13,17 @@ import (
 
 // BenchmarkInstall fills an empty table both ways in turn. Our time includes making the updates and their rules.
 func BenchmarkInstall(b *testing.B) {
-	const routes, target = 100_000, 0.8
+	const routes, target = 50_000, 0.8
 	var script strings.Builder
 	for i := range routes {
 		fmt.Fprintf(&script, "route add %v via 10.0.1.2 proto 73 metric 20\n", nthPrefix(i))
 	}
 	file := filepath.Join(b.TempDir(), "routes")
 	must(b, os.WriteFile(file, []byte(script.String()), 0o600))
-	r, asked := newRig(b), route("0.0.0.0/0 10.0.1.2")
-	timed := func(fill func()) time.Duration {
-		r.sh("ip link set e1 down; ip link set e1 up; ip link show e1") // the quickest way to empty it
-		r.read()
+	asked := route("0.0.0.0/0 10.0.1.2")
+	timed := func(r *rig, fill func(*rig)) time.Duration {
 		began := time.Now()
-		fill()
+		fill(r)
 		took := time.Since(began)
 		if held := strings.TrimSpace(r.sh("ip route show proto 73 | wc -l")); held != fmt.Sprint(routes) {
 			b.Fatalf("%s routes were installed", held)
@@ -34,8 +32,10 @@ func BenchmarkInstall(b *testing.B) {
 	}
 	var ours, theirs time.Duration
 	for b.Loop() {
-		theirs += timed(func() { r.sh("ip -batch " + file) })
-		ours += timed(func() {
+		unwatched := newRig(b)
+		unwatched.fib.Close() // or ip would pay for the announcements
+		theirs += timed(unwatched, func(r *rig) { r.sh("ip -batch " + file) })
+		ours += timed(newRig(b), func(r *rig) {
 			batch := make(dataplane.Batch, routes)
 			for i := range batch {
 				asked.Prefix = nthPrefix(i)

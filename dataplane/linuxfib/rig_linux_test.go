@@ -10,7 +10,6 @@ import (
 	"github.com/interlock-net/interlock/dataplane"
 	"github.com/interlock-net/interlock/dataplane/linuxfib"
 	"github.com/interlock-net/interlock/engine/network"
-	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/internal/netlab"
 	"github.com/interlock-net/interlock/internal/netlab/netlabtest"
 )
@@ -154,7 +153,7 @@ func (r *rig) fates(text string) []string {
 	var best []network.Rule
 	for _, rule := range r.rules {
 		switch {
-		case !rule.Match.Contains(packet.Packet(p)) || len(rule.In) > 0 && !slices.Contains(rule.In, in):
+		case !rule.Match.Contains(p) || len(rule.In) > 0 && !slices.Contains(rule.In, in):
 		case len(best) == 0 || rule.Priority > best[0].Priority:
 			best = []network.Rule{rule}
 		case rule.Priority == best[0].Priority:

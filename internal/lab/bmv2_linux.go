@@ -50,8 +50,11 @@ func (l *Lab) startSwitch(ctx context.Context, n *Node, rules []network.Rule) er
 	}
 	ctx, cancel := context.WithTimeout(ctx, switchPatience)
 	defer cancel()
-	ended := make(chan error, 1)
-	l.workers.Go(func() { ended <- cmd.Wait() })
+	ended := make(chan struct{})
+	l.workers.Go(func() {
+		_ = cmd.Wait() // the state tells how it ended
+		close(ended)
+	})
 	l.onClose(func() { _ = cmd.Process.Kill() }) // it may have ended
 	for {
 		conn, err := n.Dial(ctx, switchAddress)

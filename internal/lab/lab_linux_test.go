@@ -68,7 +68,11 @@ func TestSlowLinkOnBMv2(t *testing.T) {
 	if _, err := exec.LookPath(lab.SwitchProgram); err != nil {
 		testenv.MissingPeer(t, lab.SwitchProgram+" on PATH")
 	}
-	expectSafeMove(t, playScenario(t, "slow-link", lab.Settings{Options: lab.Options{BMv2: true}}))
+	// A bmv2 that waits for a processor drops packets by itself. A missing route would lose many more.
+	result := playScenario(t, "slow-link", lab.Settings{Options: lab.Options{BMv2: true}})
+	if result.Bypassed+result.Looped > 0 || result.Lost > result.Sent/50 || result.Flushes["markers"] == 0 {
+		t.Errorf("%+v, flushes %v", result.Count, result.Flushes)
+	}
 }
 
 func build(t *testing.T, text string) (*lab.Lab, error) {

@@ -32,7 +32,7 @@ func (d *Device) Restore(ctx context.Context) {
 		}
 		began := time.Now()
 		progress = d.options.Gate.Progress()
-		obstacle, retry := d.restoreOnce(ctx)
+		retry, obstacle := d.restoreOnce(ctx)
 		if !retry {
 			progress = nil
 		}
@@ -50,13 +50,13 @@ func (d *Device) Restore(ctx context.Context) {
 	}
 }
 
-// restoreOnce returns the first obstacle, and whether a change elsewhere in the network might remove any.
-func (d *Device) restoreOnce(ctx context.Context) (obstacle error, retry bool) {
+// restoreOnce returns whether a change elsewhere in the network might help, and the first obstacle.
+func (d *Device) restoreOnce(ctx context.Context) (retry bool, obstacle error) {
 	d.mu.Lock()
 	prefixes := slices.SortedFunc(maps.Keys(d.lost), netip.Prefix.Compare)
 	d.mu.Unlock()
 	if len(prefixes) == 0 {
-		return nil, false
+		return false, nil
 	}
 	results, err := d.Offer(ctx, admission.Proposal{Target: d, Translate: func() []admission.Update {
 		updates := make([]admission.Update, len(prefixes))
@@ -70,7 +70,7 @@ func (d *Device) restoreOnce(ctx context.Context) (obstacle error, retry bool) {
 		return updates
 	}}, admission.Terms{PassUndecided: d.options.PassUndecided})
 	if err != nil {
-		return err, true
+		return true, err
 	}
 	restored := 0
 	for _, err := range results {
@@ -85,5 +85,5 @@ func (d *Device) restoreOnce(ctx context.Context) (obstacle error, retry bool) {
 	if restored > 0 {
 		d.options.Logger.Info("routes restored", "routes", restored)
 	}
-	return obstacle, retry
+	return retry, obstacle
 }
