@@ -234,3 +234,19 @@ registers {preamble {id: 41 name: "state"} size: 9}`)
 	r.must("s3", remove(acl))
 	r.wantVerdict(verify.Holds)
 }
+
+func TestARouteThatHasNotDrainedIsNoExcuseForRelyingOnAnother(t *testing.T) {
+	flusher := make(gatedFlusher)
+	r := start(t, testbed.Options{Policy: policies(h1ToH2), Settings: "max-wait: 1m", Agent: agent.Options{Flusher: flusher}})
+	r.must("s2", insert(route(toH2, 1)))
+	r.must("s1", insert(route(toH2, 2)))
+	r.Switches["s3"].OnUpdate(func(*p4v1.Update) error { return status.Error(codes.ResourceExhausted, "full") })
+	entered, release := r.stall("s3")
+	slow := r.async("s3", insert(route(toH2, 3)))
+	<-entered
+	dependent := r.async("s1", modify(route(toH2, 3)))
+	wantWaiting(t, dependent)
+	release()
+	wantSlots(t, <-slow, codes.ResourceExhausted)
+	wantSlots(t, <-dependent, refused)
+}

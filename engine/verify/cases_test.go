@@ -10,6 +10,7 @@ import (
 	"github.com/interlock-net/interlock/engine/network"
 	"github.com/interlock-net/interlock/engine/packet"
 	"github.com/interlock-net/interlock/engine/policy"
+	"github.com/interlock-net/interlock/engine/verify"
 )
 
 func (l *lab) flood(device string, prune bool) network.Change {
@@ -220,4 +221,35 @@ func TestTopologyGrowsUnderTheVerifier(t *testing.T) {
 	l.refuse("unreachable h1 -> s1 -> s2", l.put("s2", 99, l.match("mpls.2=2"), &network.Action{}))
 	l.admit(network.Change{Op: network.PortDown, Port: l.port("s1", "later")})
 	l.expect("holds", l.Audit(nil))
+}
+
+func TestRecentFluxDoesNotExcuseRelyingOnAnInsert(t *testing.T) {
+	l := newLab(t, "h1-s1 s1-s2 s1-s3 s3-s2 s2-h2")
+	l.require(l.reach("h1", "h2"))
+	underWay := func(c network.Change) network.Change {
+		c.Rule.Former = []*network.Action{{Verb: network.Absent}}
+		return c
+	}
+	route := func(device, next string) network.Change {
+		return l.put(device, 1, packet.Match{}, l.forward(device, next))
+	}
+	l.admit(underWay(route("s1", "s2")), route("s2", "h2"), underWay(route("s3", "s2")))
+
+	reroute := route("s1", "s3")
+	reroute.Rule.Former = []*network.Action{l.forward("s1", "s2"), {Verb: network.Absent}}
+	l.must(l.Apply(reroute))
+	if verdict := l.Check().Verdict(); verdict != verify.Holds {
+		t.Errorf("by source: got %v, although the packets could be lost before too", verdict)
+	}
+	if found := l.Judge(verify.BySettled).Violations; len(found) == 0 || !found[0].Transient {
+		t.Errorf("by the settled state: got %v, want a transient violation", found)
+	}
+
+	l.Undo()
+	l.admit(route("s1", "s2"), route("s3", "s2"), underWay(l.put("s2", 2, l.match("ip.dst=192.0.2.0/24"), l.forward("s2", "h2"))))
+	reroute.Rule.Former = reroute.Rule.Former[:1]
+	l.must(l.Apply(reroute))
+	if report := l.Judge(verify.BySettled); report.Verdict() != verify.Holds {
+		t.Errorf("once both have drained: got %v", report)
+	}
 }

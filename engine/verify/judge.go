@@ -17,6 +17,9 @@ const (
 	BySource Blame = iota
 	// ByPacket counts only a packet for which the whole policy held before, from every source.
 	ByPacket
+	// BySettled is BySource, but a fault that only former actions cause is no excuse. Otherwise a change could
+	// rely on another that is not yet installed, just because its packets have lately been in flux.
+	BySettled
 )
 
 // Check returns what the staged changes make worse, by source.

@@ -152,6 +152,9 @@ func (w *worker) examine() {
 	if w.store.HasFormer() {
 		w.examineView(true)
 	}
+	if w.round.blame == BySettled && w.store.HadFormer() {
+		w.examineReliance()
+	}
 	if len(w.hits) > 0 {
 		w.tallyHits()
 	}
@@ -181,6 +184,20 @@ func (w *worker) examineView(transient bool) {
 			w.examineDoubt(g)
 		}
 	}
+}
+
+// examineReliance compares every mixture after the changes with the settled state before them.
+func (w *worker) examineReliance() {
+	w.look(true)
+	w.graphs[store.Before].Reset(w.sets.Space, w.store.World(store.Before), w.job.before, false)
+	for _, g := range w.goals {
+		for _, a := range g.aspects {
+			if a.method <= monitored && w.mayFail(g, a) {
+				w.examineAspect(g, a)
+			}
+		}
+	}
+	w.drawn = false
 }
 
 func (w *worker) examineAspect(g *goal, a *aspect) {

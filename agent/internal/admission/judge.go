@@ -114,7 +114,7 @@ func (s *submission) check(choices []choice, changes []network.Change) (verify.R
 		if err := v.Apply(changes...); err != nil {
 			return verify.Report{}, err
 		}
-		return v.Check(), nil
+		return v.Judge(verify.BySettled), nil
 	}
 	// No packet meets a mixture of this batch and what it replaces, though later changes may meet either.
 	var whole []network.Change
@@ -129,7 +129,7 @@ func (s *submission) check(choices []choice, changes []network.Change) (verify.R
 	if err := v.Apply(whole...); err != nil {
 		return verify.Report{}, err
 	}
-	report := v.Check()
+	report := v.Judge(verify.BySettled)
 	v.Undo()
 	return report, v.Apply(changes...)
 }

@@ -278,6 +278,9 @@ func emptied[T any](s []T) []T {
 // HasFormer is false only if no rule has a former action, at either time.
 func (s *Store) HasFormer() bool { return s.actions.former > 0 }
 
+// HadFormer is [Store.HasFormer] for the time before the staged changes.
+func (s *Store) HadFormer() bool { return s.hadFormer }
+
 // HasUnknown is false only if no rule has an unknown action, at either time.
 func (s *Store) HasUnknown() bool { return s.actions.unsure > 0 }
 

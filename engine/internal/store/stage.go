@@ -213,6 +213,7 @@ func (s *Store) Commit() {
 	s.sweepRecords()
 	s.actions.sweep()
 	s.conditions.sweep()
+	s.hadFormer = s.HasFormer()
 	s.lists.sweep(s.behaviours.all)
 }
 

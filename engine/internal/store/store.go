@@ -32,6 +32,7 @@ type Store struct {
 	// wideRules has the hooks of each table's wide rules.
 	wideRules []*Prefix
 	worlds    [2]World
+	hadFormer bool
 	rules     int
 	marked    []*Prefix
 	ranked    []bool
