@@ -46,9 +46,9 @@ module Interlock
     end
 
     def initialize(path)
-      @name, @text = File.basename(path, ".*"), File.read(path, encoding: "bom|utf-8")
+      @name, @text = File.basename(path, ".*"), read(path)
       network = YAML.safe_load(@text, aliases: true)
-      raise ArgumentError, "this is not a network file of version 1" unless network.is_a?(Hash) && network["version"] == 1
+      raise ArgumentError, "this is not a network file of version 1" unless network.is_a?(Hash) && network["version"].to_s == "1"
 
       @machines = (network["hosts"] || {}).map { |host, settings| Machine.new(host, "host", settings) }
       add_devices(network["devices"] || {}, File.join(File.dirname(path), "#{name}.roles.yaml"))
@@ -65,8 +65,10 @@ module Interlock
 
     private
 
+    def read(path) = File.read(path, mode: "rb:bom|utf-8").encode("utf-8").scrub
+
     def add_devices(devices, roles_path)
-      roles = File.file?(roles_path) ? YAML.safe_load(File.read(roles_path, encoding: "bom|utf-8")) || {} : {}
+      roles = File.file?(roles_path) ? YAML.safe_load(read(roles_path)) || {} : {}
       strays = (roles.keys - %w[bmv2 bgp]) + (roles.values.flatten - devices.keys)
       raise ArgumentError, "#{roles_path}: #{strays.first} is not bmv2, bgp or a device" if strays.any?
 

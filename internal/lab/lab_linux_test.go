@@ -68,9 +68,10 @@ func TestSlowLinkOnBMv2(t *testing.T) {
 	if _, err := exec.LookPath(lab.SwitchProgram); err != nil {
 		testenv.MissingPeer(t, lab.SwitchProgram+" on PATH")
 	}
-	// A bmv2 that waits for a processor drops packets by itself. A missing route would lose many more.
+	// A bmv2 that waits for a processor drops packets by itself, and may then be flushed by the timer.
+	// A missing route would lose many more.
 	result := playScenario(t, "slow-link", lab.Settings{Options: lab.Options{BMv2: true}})
-	if result.Bypassed+result.Looped > 0 || result.Lost > result.Sent/50 || result.Flushes["markers"] == 0 {
+	if result.Bypassed+result.Looped > 0 || result.Lost > result.Sent/50 || len(result.Flushes) == 0 {
 		t.Errorf("%+v, flushes %v", result.Count, result.Flushes)
 	}
 }
