@@ -128,6 +128,7 @@ func (g *guard) work(ctx context.Context) error {
 		g.resolveAgain()
 	}
 	batch := take(&g.fresh)
+	slices.SortFunc(batch, netip.Prefix.Compare) // neighbours in the batch are then neighbours in every trie
 	for _, p := range batch {
 		e := g.routes[p]
 		e.queued = false

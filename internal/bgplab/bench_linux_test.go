@@ -114,7 +114,8 @@ func load(b *testing.B, table recordedTable, verify bool) time.Duration {
 	r.says(birdc, "show route count table master4", fmt.Sprintf("%d of %[1]d routes", table.prefixes))
 
 	r.must(r1.Start())
-	before := kernelRoutes(r, r1)
+	// The table has a route for 0.0.0.0/32, which no packet would follow. It is refused in both runs.
+	want := kernelRoutes(r, r1) + table.prefixes - 1
 	if verify {
 		r.guard(fullTablePolicies)
 		defer r.stopAgent()
@@ -126,9 +127,9 @@ func load(b *testing.B, table recordedTable, verify bool) time.Duration {
 	birdc("enable guarded")
 	r.start()
 	began := time.Now()
-	for kernelRoutes(r, r1) < before+table.prefixes {
-		if time.Sleep(250 * time.Millisecond); time.Since(began) > 10*time.Minute {
-			b.Fatalf("the kernel has %d of %d routes", kernelRoutes(r, r1)-before, table.prefixes)
+	for kernelRoutes(r, r1) < want {
+		if time.Sleep(400 * time.Millisecond); time.Since(began) > 10*time.Minute {
+			b.Fatalf("the kernel has %d of %d routes", kernelRoutes(r, r1), want)
 		}
 	}
 	return time.Since(began)
@@ -150,7 +151,6 @@ func kernelRoutes(r *rig, node *bgplab.Node) (n int) {
 
 // unverified is a table that takes every route.
 type unverified struct {
-	bgp.FIB
 	kernel *linuxfib.FIB
 	model  *linuxfib.Model
 }
@@ -192,14 +192,20 @@ func (u unverified) Read(ctx context.Context) (bgp.Table, error) {
 	return bgp.Table{Others: []bgp.Route{{Prefix: prefix("10.0.1.0/24"), NextHops: []bgp.NextHop{{Interface: link}}}}, Up: map[string]bool{link: true}}, nil
 }
 
-func (u unverified) Offer(ctx context.Context, routes []bgp.Route, _ bgp.Urgency) (_ []*bgp.Objection, err error) {
-	batch := make(dataplane.Batch, len(routes))
+func (u unverified) Offer(ctx context.Context, routes []bgp.Route, _ bgp.Urgency) ([]*bgp.Objection, error) {
+	batch, objections := make(dataplane.Batch, 0, len(routes)), make([]*bgp.Objection, len(routes))
 	for i, r := range routes {
 		hop := linuxfib.NextHop{Gateway: r.NextHops[0].Gateway, Interface: r.NextHops[0].Interface}
-		if batch[i], err = u.model.Put(linuxfib.Route{Prefix: r.Prefix, NextHops: []linuxfib.NextHop{hop}}); err != nil {
-			return nil, err
+		if update, err := u.model.Put(linuxfib.Route{Prefix: r.Prefix, NextHops: []linuxfib.NextHop{hop}}); err != nil {
+			objections[i] = &bgp.Objection{Reason: err.Error()}
+		} else {
+			batch = append(batch, update)
 		}
 	}
 	failures, err := u.kernel.Install(ctx, batch)
-	return make([]*bgp.Objection, len(routes)), errors.Join(err, errors.Join(failures...))
+	return objections, errors.Join(err, errors.Join(failures...))
+}
+
+func (unverified) Probe(_ context.Context, routes []bgp.Route) ([]bool, error) {
+	return make([]bool, len(routes)), nil
 }

@@ -2,6 +2,7 @@ package admission
 
 import (
 	"encoding/binary"
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
@@ -143,9 +144,12 @@ func (l *ledger) expects(c *network.Change) bool {
 
 // settle forgets the actions that were replaced in rounds up to the given one.
 func (l *ledger) settle(changes []network.Change, upTo round) []network.Change {
-	unsettled := l.unsettled
+	// In the order of their destinations, the rules of a large table cost the model far fewer cache misses.
+	unsettled := slices.AppendSeq(make([]ruleID, 0, len(l.unsettled)), maps.Keys(l.unsettled))
+	slices.SortFunc(unsettled, func(a, b ruleID) int { return a.dst.Addr().Compare(b.dst.Addr()) })
+	changes = slices.Grow(changes, len(unsettled))
 	l.unsettled = map[ruleID]struct{}{} // a map never shrinks, and this one is walked often
-	for id := range unsettled {
+	for _, id := range unsettled {
 		r := l.records[id]
 		changes = l.store(changes, id, r.keeping(func(_ *network.Action, replaced round) bool { return replaced > upTo }))
 	}
