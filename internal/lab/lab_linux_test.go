@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -69,9 +70,9 @@ func TestSlowLinkOnBMv2(t *testing.T) {
 		testenv.MissingPeer(t, lab.SwitchProgram+" on PATH")
 	}
 	// A bmv2 that waits for a processor drops packets by itself, and may then be flushed by the timer.
-	// A missing route would lose many more.
 	result := playScenario(t, "slow-link", lab.Settings{Options: lab.Options{BMv2: true}})
-	if result.Bypassed+result.Looped > 0 || result.Lost > result.Sent/50 || len(result.Flushes) == 0 {
+	moved := slices.ContainsFunc(result.Paths, func(p lab.Path) bool { return p.Delivered && slices.Contains(p.Nodes, "A4") })
+	if result.Bypassed+result.Looped > 0 || !moved || len(result.Flushes) == 0 {
 		t.Errorf("%+v, flushes %v", result.Count, result.Flushes)
 	}
 }
