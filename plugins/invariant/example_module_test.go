@@ -14,7 +14,7 @@ func TestAnotherModuleBuildsItsOwnBinary(t *testing.T) {
 	const module = "../../examples/custom-invariant"
 	binary := filepath.Join(t.TempDir(), "interlock.exe")
 	build := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-o", binary, ".")
-	build.Dir, build.Env = module, append(os.Environ(), "GOWORK=", "GOFLAGS=")
+	build.Dir, build.Env = module, append(os.Environ(), "GOFLAGS=")
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
