@@ -75,7 +75,7 @@ func Run(ctx context.Context, speaker Speaker, fib FIB, options Options) {
 
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for progress := fib.Progress(); ; {
+	for progress, told := fib.Progress(), ""; ; {
 		timer.Reset(time.Until(g.nextWork()))
 		// Progress is of no interest while nothing waits, and a closed channel keeps until something does.
 		interest := progress
@@ -95,8 +95,12 @@ func Run(ctx context.Context, speaker Speaker, fib FIB, options Options) {
 		case <-timer.C:
 		}
 		if err := g.work(ctx); err != nil && ctx.Err() == nil {
-			g.log.note(slog.LevelError, "routes cannot be installed", "error", err)
-			g.readAt = time.Now().Add(errorPause)
+			if err.Error() != told {
+				g.Logger.Error("routes cannot be installed", "error", err)
+			}
+			g.readAt, told = time.Now().Add(errorPause), err.Error()
+		} else if g.readAt.IsZero() {
+			told = ""
 		}
 	}
 }

@@ -59,7 +59,7 @@ func (b *blocker) set(block bgp.Block, blocked bool) {
 }
 
 func (b *blocker) run(ctx context.Context, in *inbox) {
-	b.intact, b.borrowed = false, false
+	b.intact, b.borrowed, b.last = false, false, assignment{}
 	ticker := time.NewTicker(checkInterval)
 	defer ticker.Stop()
 	for check, lastError := false, ""; ; {
@@ -97,11 +97,11 @@ func (b *blocker) apply(ctx context.Context, in *inbox) error {
 	b.mu.Lock()
 	idle := len(b.changes) == 0
 	b.mu.Unlock()
-	if idle && b.intact && len(b.blocks) == 0 {
+	if idle && b.intact && len(b.blocks) == 0 && !b.last.first {
 		return nil
 	}
 	now, err := b.assigned(ctx)
-	if err == nil && b.borrowed && !now.first {
+	if err == nil && b.last.first && !now.first {
 		now, err = b.restore(ctx, now)
 	}
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -124,12 +125,26 @@ statements = [{conditions = {match-prefix-set = {prefix-set = "unwanted"}}, acti
 }
 
 func TestBlocksLiveBesideTheOperatorsPolicies(t *testing.T) {
+	for _, setting := range []string{"plain", "named in the file", "after a new agent"} {
+		t.Run(setting, func(t *testing.T) {
+			reloadWithBlocks(t, setting == "named in the file", setting == "after a new agent")
+		})
+	}
+}
+
+func reloadWithBlocks(t *testing.T, named, newAgent bool) {
 	r := newRig(t)
+	settings := func(rejected netip.Prefix) string {
+		if !named {
+			return filter(rejected, "")
+		}
+		return strings.Replace(filter(rejected, ""), `["filter"]`, `["interlock", "filter"]`, 1) + "\n[[policy-definitions]]\nname = \"interlock\""
+	}
 	r1, r2, r3 := r.neighbour("r1", 65001), r.Router("r2", 65002), r.neighbour("r3", 0)
 	to1, to3 := r.Link(r2, r1).B.IPv4, r.Link(r2, r3).B.IPv4
 	r.Host("guest", prefix("10.1.0.1/24"), r2)
 	first, second := prefix("10.7.0.0/24"), prefix("10.8.0.0/24")
-	r2.Settings = filter(first, "")
+	r2.Settings = settings(first)
 	r.start()
 	r.guard(guestsMayNotReach)
 	for _, each := range []netip.Prefix{first, p, second} {
@@ -138,13 +153,27 @@ func TestBlocksLiveBesideTheOperatorsPolicies(t *testing.T) {
 	r.gets(r2, second, to1)
 	r.learns(r2, p, 0)
 
-	r2.Settings = filter(second, "")
+	if newAgent {
+		// Its block of another prefix shows that it has taken the old one over.
+		r.stopAgent()
+		r.guard(guestsMayNotReach)
+		another := prefix("10.9.1.0/24")
+		r.announce(r1, bgplab.Origin{Prefix: another})
+		r.logs("route refused", another.String())
+		r.learns(r2, another, 0)
+		r.withdraw(r1, another)
+	}
+	r2.Settings = settings(second)
 	_, err := r.Write("r2.toml", r2.Configuration())
 	r.must(err)
 	r.must(r2.Signal(syscall.SIGHUP))
 	r.gets(r2, first, to1)
 	r.gets(r2, second)
 	r.learns(r2, p, 0)
+
+	if restored := r.log.count("import policies restored") > 0; restored == named {
+		t.Errorf("whether the import policies had to be restored: %t", restored)
+	}
 
 	// The block is of one next hop, and leaves nothing behind when the route has another.
 	r.announce(r1, bgplab.Origin{Prefix: p, NextHop: to3})
@@ -155,7 +184,11 @@ func TestBlocksLiveBesideTheOperatorsPolicies(t *testing.T) {
 		r.must(err)
 		answer, err := stream.Recv()
 		r.must(err)
-		if policies := answer.GetAssignment().GetPolicies(); len(policies) != 1 || policies[0].GetName() != "filter" {
+		policies := answer.GetAssignment().GetPolicies()
+		if named && len(policies[0].GetStatements()) == 0 {
+			policies = policies[1:]
+		}
+		if len(policies) != 1 || policies[0].GetName() != "filter" {
 			return fmt.Sprint("the import policies are ", policies)
 		}
 		return ""

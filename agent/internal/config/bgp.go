@@ -91,7 +91,7 @@ func (r *reader) bgpAPI(n *yamlfile.Node) (string, error) {
 		return "", n.Errorf("%q is not the address of a socket", text).WithFix("write unix:PATH, with none of , ? # and %% in the path")
 	}
 	path, err = filepath.Abs(path)
-	return "unix://" + path, n.Pos.Wrap(err)
+	return "unix://" + path, n.Wrap(err)
 }
 
 func (c *Config) addBGP(b *BGP) error {

@@ -24,7 +24,7 @@ func TestSchemasAgreeWithTheReaders(t *testing.T) {
 		files  []string
 		read   func([]byte) error
 	}{
-		{"agent", []string{"examples/agent/agent.yaml", "docs/agent.md", "docs/linux.md"}, func(data []byte) error {
+		{"agent", []string{"examples/agent/agent.yaml", "docs/agent.md", "docs/linux.md", "docs/bgp.md", "examples/bgp/agent.yaml"}, func(data []byte) error {
 			_, err := config.Parse("agent.yaml", data)
 			return err
 		}},
