@@ -128,6 +128,9 @@ func (g *Gate) consider(ideas []Idea) (edits []edit, updates []Update, undecided
 	defer g.mu.Unlock()
 	seen := map[[2]string]bool{}
 	for i, idea := range ideas {
+		if idea.Translate == nil {
+			g.yield() // encoding a route searches the device's table
+		}
 		node, found := g.topology.FindNode(idea.Device)
 		d := g.devices[node]
 		if !found || d == nil || d.editor == nil {
@@ -223,6 +226,7 @@ func (g *Gate) steps(rounds [][]edit, asked []Update) (steps []Step) {
 	defer g.mu.Unlock()
 	for n, round := range rounds {
 		for _, e := range round {
+			g.breathe(len(steps))
 			d, step := e.device, Step{Device: e.device.name, Round: n + 1, Idea: -1}
 			var u Update
 			if e.cover == nil {

@@ -25,6 +25,8 @@ type deferring struct {
 	abandon context.CancelFunc
 	// repeated is set if its updates may have been applied already.
 	repeated bool
+	// giveUp, unless zero, is when to stop sending to a device that has failed every round for a while.
+	giveUp time.Time
 	// answer holds the results that the call gives.
 	answer []error
 }
@@ -137,16 +139,15 @@ func (s *submission) continueAlone() {
 
 // persevere sends again while the device cannot be written, as when it has no primary, for up to MaxHold.
 func (s *submission) persevere(ctx context.Context) {
-	var giveUp time.Time
 	for {
 		err := s.run(ctx)
 		if err == nil || ctx.Err() != nil {
 			return
 		}
-		if giveUp.IsZero() {
-			giveUp = time.Now().Add(s.gate.options.MaxHold)
+		if s.giveUp.IsZero() {
+			s.giveUp = time.Now().Add(s.gate.options.MaxHold)
 		}
-		if time.Now().After(giveUp) && s.takeTurn(ctx) == nil {
+		if time.Now().After(s.giveUp) && s.takeTurn(ctx) == nil {
 			s.loseAll(err)
 			s.endTurn()
 			return
@@ -210,6 +211,7 @@ func (d *Device) wipeDeferred() {
 		}
 		s.abandon()
 		s.deferral.Keep(nil)
+		s.counted = 0 // a round that is at the workshop must not bring the record back
 		s.leave()
 		d.logger.Info("deferred updates wiped with the pipeline", "updates", len(s.pending))
 	}

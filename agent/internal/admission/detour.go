@@ -97,7 +97,7 @@ func (s *submission) expects(u *Update) bool {
 func (s *submission) setAside() bool {
 	waiting := s.patient && slices.ContainsFunc(s.objections, func(o objection) bool { return o.passing })
 	for _, o := range s.objections {
-		if o.detour == noDetour || o.held() || waiting && o.detour != covered {
+		if o.detour == noDetour || o.held() || waiting && o.detour != covered || s.now.Before(s.holds[o.index].mendAfter) {
 			continue
 		}
 		w := &write{cause: o.Refusal, atomicity: s.Atomicity, target: s.Target, terms: Terms{PassUndecided: s.passesUndecided()}}
@@ -112,6 +112,7 @@ func (s *submission) setAside() bool {
 		for _, member := range members {
 			w.indices, w.objections = append(w.indices, member.index), append(w.objections, member.Refusal)
 		}
+		w.terms.heldFor = s.heldFor(w.indices)
 		w.current = func() []Update {
 			s.translateAgain()
 			updates := make([]Update, len(w.indices))
@@ -141,7 +142,8 @@ func (s *submission) translateAgain() {
 
 // round sends one batch, or refuses updates, or has them repaired, or returns a channel to wait on.
 func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error) {
-	if wake, err = s.turnOnce(ctx); len(s.writes) == 0 {
+	// After errDeferred, the submission belongs to another goroutine.
+	if wake, err = s.turnOnce(ctx); err != nil || len(s.writes) == 0 {
 		return wake, err
 	}
 	writes := s.writes
@@ -161,6 +163,9 @@ func (s *submission) round(ctx context.Context) (wake <-chan struct{}, err error
 	defer s.account()
 	s.deadline = time.Time{}
 	for _, w := range writes {
+		if s.holdAgain(w) {
+			continue
+		}
 		for n, result := range w.results {
 			i := w.indices[n]
 			if r, refused := errors.AsType[*Refusal](result); refused {

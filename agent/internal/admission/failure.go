@@ -109,6 +109,9 @@ func (u *upkeep) repairFactsOnce(b *bench, without func() []network.Change) (err
 	}); err != nil || len(edits) == 0 {
 		return cmp.Or(err, partial)
 	}
+	if !b.wouldStay(edits) {
+		return partial
+	}
 	if r.rounds, err = b.arrange(u.ctx, edits, policy.Alarm); err == nil {
 		return cmp.Or(u.install(b, r, "repaired", "cause", "failure"), partial)
 	}

@@ -184,9 +184,13 @@ func (d *Device) movesFor(w *wish) (moves []Move, err error) {
 // breathe lets go of the lock now and then in a long loop, so that other devices are not stalled.
 func (g *Gate) breathe(n int) {
 	if n%256 == 255 {
-		g.mu.Unlock()
-		g.mu.Lock()
+		g.yield()
 	}
+}
+
+func (g *Gate) yield() {
+	g.mu.Unlock()
+	g.mu.Lock()
 }
 
 // written returns, by key, the entries of some tables that the source has written and could delete.

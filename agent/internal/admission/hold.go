@@ -3,6 +3,7 @@ package admission
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -16,6 +17,8 @@ type hold struct {
 	since, until time.Time
 	// deferrable is whether all that the update waits for allows it to be acknowledged.
 	deferrable bool
+	// mendAfter is when the update may go to the workshop again, having come back from it refused.
+	mendAfter time.Time
 }
 
 // holding is what a submission needs for its holds. The device's turn guards it.
@@ -43,10 +46,8 @@ func (s *submission) responseTo(f verify.Finding, part []int) policy.Response {
 		return response
 	}
 	p := s.gate.policies[f.Policy]
-	for _, i := range part {
-		if h, held := s.holds[i]; !held || s.now.Before(h.since.Add(s.gate.deadlineOf(p))) {
-			return response
-		}
+	if s.heldFor(part) < s.gate.deadlineOf(p) {
+		return response
 	}
 	return p.Fallback
 }
@@ -89,12 +90,48 @@ func (s *submission) considerHold(r *Refusal, part []int) *Refusal {
 // held reports whether the update is to wait for other changes, and not be answered with this.
 func (r *Refusal) held() bool { return r.hold != nil }
 
+// mayLift reports whether other changes could make the update pass before a deadline.
+func (r *Refusal) mayLift() bool { return !r.expired && (r.Cause == Violation || r.Cause == Undecided) }
+
+// heldFor returns how long all of some updates have been held.
+func (s *submission) heldFor(part []int) time.Duration {
+	var since time.Time
+	for _, i := range part {
+		h, held := s.holds[i]
+		if !held {
+			return 0
+		}
+		if h.since.After(since) {
+			since = h.since
+		}
+	}
+	return s.now.Sub(since)
+}
+
+// holdAgain reports whether a write that the workshop has refused is to wait out its deadline. It needs the turn.
+func (s *submission) holdAgain(w *write) bool {
+	r, refused := errors.AsType[*Refusal](firstFailure(w.results, nil))
+	now := time.Now()
+	if !refused || !r.mayLift() || slices.ContainsFunc(w.indices, func(i int) bool { return !now.Before(s.holds[i].until) }) {
+		return false
+	}
+	for _, i := range w.indices {
+		h := s.holds[i]
+		h.mendAfter = earlier(h.until, now.Add(upkeepRetry))
+		s.holds[i] = h
+	}
+	return true
+}
+
 // holdsAny reports whether an update of this round is to be held. One that has been held waits out its deadline,
 // whatever else stands in its way meanwhile.
 func (s *submission) holdsAny() (holds bool) {
 	for _, o := range s.objections {
 		h, wasHeld := s.holds[o.index]
-		if wasHeld && !o.held() && !o.expired && s.now.Before(h.until) && (o.Cause == Violation || o.Cause == Undecided) {
+		if s.deferral != nil && h.until.IsZero() && o.Cause == Undecided {
+			h.until = s.now.Add(s.gate.options.MaxHold) // it has only waited behind others, and so has no deadline yet
+		}
+		if wasHeld && !o.held() && s.now.Before(h.until) && o.mayLift() {
 			o.hold = &h
 		}
 		holds = holds || o.held()
@@ -126,7 +163,9 @@ func (s *submission) hold(ctx context.Context) (wake <-chan struct{}, err error)
 		}
 		s.noteHeld(o)
 		deferrable = deferrable && o.hold.deferrable
-		s.alarmClock = earlier(s.alarmClock, o.hold.until)
+		if s.alarmClock = earlier(s.alarmClock, o.hold.until); s.now.Before(o.hold.mendAfter) {
+			s.alarmClock = earlier(s.alarmClock, o.hold.mendAfter)
+		}
 	}
 	switch {
 	case s.eager:

@@ -164,6 +164,9 @@ func (l *ledger) reconcile(changes []network.Change, rules []network.Rule, now r
 		held[id] = true
 		if r := l.records[id]; !r.present() || !sameAction(r.rule.Action, rules[i].Action) {
 			changes, _ = l.approve(changes, &network.Change{Op: network.Put, Rule: rules[i]}, now)
+		} else {
+			r.rule.Label = rules[i].Label // the entry may differ in what the model does not show
+			l.records[id] = r
 		}
 	}
 	for id, r := range l.records {

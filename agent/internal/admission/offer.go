@@ -2,7 +2,7 @@ package admission
 
 import (
 	"context"
-	"slices"
+	"time"
 
 	"github.com/interlock-net/interlock/engine/policy"
 	"github.com/interlock-net/interlock/engine/verify"
@@ -21,6 +21,8 @@ type Terms struct {
 
 	// step is set if the updates come from the workshop.
 	step bool
+	// heldFor is how long they were held before they went there.
+	heldFor time.Duration
 	// restored holds the faults that the way back from a plan may bring back, with an alarm.
 	restored *faults
 }
@@ -81,10 +83,9 @@ func (s *submission) offerResponse(f verify.Finding, usual policy.Response) poli
 	case s.offer == nil:
 	case s.offer.Force || s.offer.restored.include(f):
 		return policy.Alarm
-	case s.offer.Overdue && usual == policy.Hold:
-		policies := s.gate.verifier.Policies()
-		if i := slices.IndexFunc(policies, func(p policy.Policy) bool { return p.Name == f.Policy }); i >= 0 {
-			return policies[i].Fallback
+	case usual == policy.Hold:
+		if p := s.gate.policies[f.Policy]; s.offer.Overdue || s.offer.heldFor > 0 && s.offer.heldFor >= s.gate.deadlineOf(p) {
+			return p.Fallback
 		}
 	}
 	return usual

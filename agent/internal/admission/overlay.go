@@ -196,7 +196,11 @@ type placed struct {
 }
 
 // placed returns the patches of all devices, or the spares, in the order of their destinations.
-func (g *Gate) placed(spares bool) (all []placed) {
+func (g *Gate) placed(spares bool) []placed {
+	return g.placedFor(spares, func(netip.Prefix) bool { return true })
+}
+
+func (g *Gate) placedFor(spares bool, wanted func(dst netip.Prefix) bool) (all []placed) {
 	for _, d := range g.devices {
 		d.overlay.mu.Lock()
 		patches := d.overlay.patches
@@ -204,7 +208,9 @@ func (g *Gate) placed(spares bool) (all []placed) {
 			patches = d.overlay.spares
 		}
 		for key, p := range patches {
-			all = append(all, placed{p, d, key})
+			if wanted(p.dst) {
+				all = append(all, placed{p, d, key})
+			}
 		}
 		d.overlay.mu.Unlock()
 	}
@@ -216,9 +222,22 @@ func (g *Gate) placed(spares bool) (all []placed) {
 
 // near returns the patches whose destinations some of the updates may concern.
 func (g *Gate) near(updates []Update) []placed {
-	return slices.DeleteFunc(g.placed(false), func(p placed) bool {
-		return !slices.ContainsFunc(updates, func(u Update) bool { return u.concerns(p.dst) })
+	return g.placedFor(false, func(dst netip.Prefix) bool {
+		return slices.ContainsFunc(updates, func(u Update) bool { return u.concerns(dst) })
 	})
+}
+
+// hasOverlays reports whether any device has a patch or a spare.
+func (g *Gate) hasOverlays() bool {
+	for _, d := range g.devices {
+		d.overlay.mu.Lock()
+		n := len(d.overlay.patches) + len(d.overlay.spares)
+		d.overlay.mu.Unlock()
+		if n > 0 {
+			return true
+		}
+	}
+	return false
 }
 
 func (u *Update) concerns(dst netip.Prefix) bool {

@@ -84,7 +84,7 @@ func (s *submission) join() {
 	for at > 0 && q.waiting[at-1].ticket > s.ticket {
 		at--
 	}
-	if at < len(q.waiting) {
+	if s.ticket < q.arrivals { // a later one need not be in the queue to be between two rounds
 		q.shuffles++
 	}
 	q.waiting = slices.Insert(q.waiting, at, s)

@@ -113,30 +113,59 @@ func (b *bench) search(ctx context.Context, changes []network.Change, salvage bo
 	}
 	for {
 		found := repair.New(b.Verifier, options).Staged(ctx)
-		edits, err := b.entries(found.Changes)
+		edits, unable, err := b.entries(found.Changes)
 		switch {
 		case err != nil && !options.DestinationOnly:
 			options.DestinationOnly = true
 		case found.Verdict != repair.Possible:
 			return found, edits, errors.New(found.Reason)
-		default:
+		case err != nil:
+			if other, otherEdits, ok := b.searchWithout(ctx, options, unable); ok {
+				return other, otherEdits, nil
+			}
 			return found, edits, err
+		default:
+			return found, edits, nil
 		}
 	}
 }
 
-// entries turns the changes of a repair into edits. It leaves out those that it cannot, and returns the first reason.
-func (b *bench) entries(changes []network.Change) (edits []edit, failure error) {
+// searchWithout looks for a whole repair of what is staged that leaves alone the devices that could not hold their part.
+func (b *bench) searchWithout(ctx context.Context, options repair.Options, unable []network.Node) (repair.Result, []edit, bool) {
+	options.Salvage = false
+	options.Table = func(device network.Node) (network.Table, bool) {
+		table, ok := b.tables[device]
+		return table, ok && !slices.Contains(unable, device)
+	}
+	for range mendAttempts {
+		found := repair.New(b.Verifier, options).Staged(ctx)
+		if found.Verdict != repair.Possible {
+			break
+		}
+		edits, more, err := b.entries(found.Changes)
+		if err == nil {
+			found.Minimal = false // those devices might have held another part
+			return found, edits, true
+		}
+		unable = append(unable, more...)
+	}
+	return repair.Result{}, nil, false
+}
+
+// entries turns the changes of a repair into edits. It leaves out those that it cannot, and returns their devices
+// and the first reason.
+func (b *bench) entries(changes []network.Change) (edits []edit, unable []network.Node, failure error) {
 	number := time.Now().UnixNano()
 	for _, c := range changes {
 		e, err := b.entry(c.Rule, number)
 		if err == nil {
 			edits = append(edits, e)
-		} else if failure == nil {
-			failure = fmt.Errorf("%s cannot hold the repair: %w", b.Topology().Node(b.Topology().Table(c.Rule.Table).Device).Name, err)
+		} else if device := b.Topology().Table(c.Rule.Table).Device; !slices.Contains(unable, device) {
+			unable = append(unable, device)
+			failure = cmp.Or(failure, fmt.Errorf("%s cannot hold the repair: %w", b.Topology().Node(device).Name, err))
 		}
 	}
-	return merged(edits), failure
+	return merged(edits), unable, failure
 }
 
 func (b *bench) entry(r network.Rule, repair int64) (edit, error) {

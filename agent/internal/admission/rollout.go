@@ -168,6 +168,7 @@ func (r *rollout) claim(ctx context.Context, goal Goal) error {
 	r.gate.mu.Lock()
 	defer r.gate.mu.Unlock()
 	for i := range s.updates {
+		r.gate.breathe(i)
 		u := &s.updates[i]
 		switch _, covered := d.Beneath(u.Key); {
 		case r.resumed:

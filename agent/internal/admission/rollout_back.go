@@ -88,8 +88,16 @@ func (r *rollout) establishFates() (err error) {
 	return err
 }
 
-// reflects reports whether the ledger is as the update would leave it.
+// reflects reports whether the device, as its source knows it, is as the update would leave it.
 func (d *Device) reflects(u Update) bool {
+	if own, covered := d.Beneath(u.Key); covered && len(u.Changes) > 0 {
+		if u.Changes[0].Op == network.Delete {
+			return own == nil
+		}
+		return slices.EqualFunc(d.replacing(nil, own).Changes, u.Changes, func(a, b network.Change) bool {
+			return sameAction(a.Rule.Action, b.Rule.Action)
+		})
+	}
 	return !slices.ContainsFunc(u.Changes, func(c network.Change) bool {
 		r := d.ledger.records[idOf(&c.Rule)]
 		if c.Op == network.Delete {

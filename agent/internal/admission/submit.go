@@ -89,7 +89,7 @@ func (s *submission) run(ctx context.Context) error {
 		if err != nil || len(s.pending) == 0 {
 			return err
 		}
-		if wake == nil {
+		if s.giveUp = (time.Time{}); wake == nil {
 			continue
 		}
 		if err := s.rest(ctx, wake); err != nil {

@@ -68,7 +68,7 @@ func (u *upkeep) pass() {
 	clear(u.workshop.recovered)
 	repairs := u.repairsFailures()
 	damaged, recovered := repairs && len(u.withoutFailures()) > 0, repairs && len(u.withoutRecoveries()) > 0
-	u.workshop.watching = damaged || recovered || len(u.placed(false))+len(u.placed(true)) > 0
+	u.workshop.watching = damaged || recovered || u.hasOverlays()
 	watching := u.workshop.watching
 	u.mu.Unlock()
 	if !watching {
@@ -121,6 +121,15 @@ func (b *bench) helps(edits []edit) (helps bool) {
 		helps = slices.ContainsFunc(report.Violations, func(f verify.Finding) bool { return b.responses[f.Policy] == policy.Repair })
 	})
 	return helps && err == nil
+}
+
+// wouldStay reports whether taking edits back would do harm. If not, upkeep would withdraw them as soon as they were in,
+// as it would the remains of a repair that some device cannot hold.
+func (b *bench) wouldStay(edits []edit) (stays bool) {
+	changes := changesOf(edits)
+	back := b.inverse(changes)
+	err := b.suppose(changes, func() { stays = b.harm(back, policy.Alarm) != "" })
+	return stays && err == nil
 }
 
 // byDestination splits a list that is sorted by destination into parts that share none.
