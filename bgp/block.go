@@ -33,31 +33,49 @@ type block struct {
 	multipath bool
 }
 
+// blockList is blocks, and the pace at which they are reviewed.
+type blockList struct {
+	blocks map[Block]*block
+	rounds[Block]
+}
+
+func newBlockList() blockList {
+	return blockList{map[Block]*block{}, rounds[Block]{pause: 20 * time.Millisecond, share: 4}}
+}
+
+func (g *guard) listOf(b Block) *blockList {
+	if b.Prefix.IsValid() {
+		return &g.refused
+	}
+	return &g.unreachable
+}
+
 func (g *guard) isBlocked(p netip.Prefix, path Path) bool {
-	return len(g.blocks) > 0 && (g.stateOf(Block{p, path}) == inForce || g.stateOf(Block{Path: path}) == inForce)
+	return g.stateOf(Block{p, path}) == inForce || g.stateOf(Block{Path: path}) == inForce
 }
 
 func (g *guard) stateOf(b Block) blockState {
-	if known := g.blocks[b]; known != nil {
+	if known := g.listOf(b).blocks[b]; known != nil {
 		return known.state
 	}
 	return lifted
 }
 
 func (g *guard) setState(b Block, state blockState, lasts time.Duration) *block {
-	known := g.blocks[b]
+	list := g.listOf(b)
+	known := list.blocks[b]
 	if known == nil {
 		known = new(block)
-		g.blocks[b] = known
+		list.blocks[b] = known
 	}
 	known.state, known.until = state, time.Now().Add(lasts)
-	g.reviews.by(known.until)
+	list.by(known.until)
 	return known
 }
 
 func (g *guard) block(b Block, multipath bool) {
 	damping := firstDamping
-	if known := g.blocks[b]; known != nil {
+	if known := g.listOf(b).blocks[b]; known != nil {
 		damping = min(max(damping, 2*known.damping), maxDamping)
 	}
 	made := g.setState(b, inForce, damping)
@@ -93,18 +111,18 @@ func (g *guard) lift(b Block, why string) {
 }
 
 // review makes, lifts and forgets the blocks whose time has come.
-func (g *guard) review(ctx context.Context, batch []Block) error {
+func (g *guard) review(ctx context.Context, list *blockList, batch []Block) error {
 	var tried []Block
 	var trials []Route
 	for _, b := range batch {
-		known, hops := g.blocks[b], g.resolver.resolve(b.Path)
+		known, hops := list.blocks[b], g.resolver.resolve(b.Path)
 		switch {
 		case known.state == planned && len(hops) > 0:
 			g.setState(b, lifted, memory)
 		case time.Now().Before(known.until):
-			g.reviews.by(known.until)
+			list.by(known.until)
 		case known.state == lifted:
-			delete(g.blocks, b)
+			delete(list.blocks, b)
 		case known.state == planned:
 			g.log.note(slog.LevelWarn, "next hop unreachable", b.attributes()...)
 			g.block(b, false)

@@ -50,10 +50,12 @@ type router struct {
 	others    []bgp.Route
 	up        map[string]bool
 	// judge stands for the verifier, and failure for a table that cannot be written.
-	judge    func(bgp.Route, bgp.Urgency) *bgp.Objection
-	failure  error
-	changed  chan struct{}
-	progress chan struct{}
+	judge   func(bgp.Route, bgp.Urgency) *bgp.Objection
+	failure error
+	// probeTime is how long each probe takes.
+	probeTime time.Duration
+	changed   chan struct{}
+	progress  chan struct{}
 }
 
 // withRouter runs a test on a router that starts with the given routes of an earlier run.
@@ -167,6 +169,10 @@ func (r *router) Offer(_ context.Context, routes []bgp.Route, urgency bgp.Urgenc
 }
 
 func (r *router) Probe(_ context.Context, routes []bgp.Route) (safe []bool, _ error) {
+	r.mu.Lock()
+	takes := r.probeTime
+	r.mu.Unlock()
+	time.Sleep(takes)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, route := range routes {

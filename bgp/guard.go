@@ -50,8 +50,8 @@ type guard struct {
 	// waiting holds the prefixes whose installed route is not the one that BGP wants.
 	waiting map[netip.Prefix]*wait
 	retries rounds[netip.Prefix]
-	blocks  map[Block]*block
-	reviews rounds[Block]
+	// The blocks of whole next hops are kept apart, so that a failover does not wait behind those of a million prefixes.
+	refused, unreachable blockList
 
 	session uint32
 	// sweepAt, unless zero, is when the routes of earlier sessions go. So is readAt when the table is read again.
@@ -62,9 +62,9 @@ type guard struct {
 func Run(ctx context.Context, speaker Speaker, fib FIB, options Options) {
 	g := &guard{
 		Options: options, speaker: speaker, fib: fib, log: journal{logger: options.Logger},
-		routes: map[netip.Prefix]entry{}, waiting: map[netip.Prefix]*wait{}, blocks: map[Block]*block{},
+		routes: map[netip.Prefix]entry{}, waiting: map[netip.Prefix]*wait{},
 		retries: rounds[netip.Prefix]{pause: 5 * time.Millisecond, share: 2},
-		reviews: rounds[Block]{pause: 20 * time.Millisecond, share: 10},
+		refused: newBlockList(), unreachable: newBlockList(),
 		session: 1, sweepAt: time.Now().Add(options.StaleAfter), readAt: time.Now(),
 	}
 	g.resolver.routes = g.routes
@@ -79,7 +79,7 @@ func Run(ctx context.Context, speaker Speaker, fib FIB, options Options) {
 		timer.Reset(time.Until(g.nextWork()))
 		// Progress is of no interest while nothing waits, and a closed channel keeps until something does.
 		interest := progress
-		if !g.retries.awaitsProgress(len(g.waiting)) && !g.reviews.awaitsProgress(len(g.blocks)) {
+		if !g.retries.awaitsProgress(len(g.waiting)) && !g.refused.awaitsProgress(len(g.refused.blocks)) {
 			interest = nil
 		}
 		select {
@@ -91,7 +91,7 @@ func Run(ctx context.Context, speaker Speaker, fib FIB, options Options) {
 			g.readAt = time.Now()
 		case <-interest:
 			progress = fib.Progress()
-			g.retries.wanted, g.reviews.wanted = len(g.waiting) > 0, len(g.blocks) > 0
+			g.retries.wanted, g.refused.wanted = len(g.waiting) > 0, len(g.refused.blocks) > 0
 		case <-timer.C:
 		}
 		if err := g.work(ctx); err != nil && ctx.Err() == nil {
@@ -112,7 +112,7 @@ func (g *guard) nextWork() time.Time {
 	case len(g.fresh) > 0 || g.resolver.outdated:
 		return time.Now()
 	}
-	return earliest(time.Now().Add(time.Hour), g.sweepAt, g.retries.next(), g.reviews.next())
+	return earliest(time.Now().Add(time.Hour), g.sweepAt, g.retries.next(), g.refused.next(), g.unreachable.next())
 }
 
 // work does at most a batch of each kind, so that none starves.
@@ -142,10 +142,12 @@ func (g *guard) work(ctx context.Context) error {
 		return err
 	}
 	err := g.retries.step(maps.Keys(g.waiting), func(batch []netip.Prefix) error { return g.decide(ctx, batch) })
-	if err != nil {
-		return err
+	for _, list := range []*blockList{&g.unreachable, &g.refused} {
+		if err == nil {
+			err = list.step(maps.Keys(list.blocks), func(batch []Block) error { return g.review(ctx, list, batch) })
+		}
 	}
-	return g.reviews.step(maps.Keys(g.blocks), func(batch []Block) error { return g.review(ctx, batch) })
+	return err
 }
 
 func (g *guard) hear(n News) {
@@ -240,5 +242,5 @@ func (g *guard) resolveAgain() {
 		}
 	}
 	g.resolver.settle()
-	g.reviews.wanted = len(g.blocks) > 0
+	g.refused.wanted, g.unreachable.wanted = len(g.refused.blocks) > 0, len(g.unreachable.blocks) > 0
 }

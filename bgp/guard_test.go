@@ -159,6 +159,18 @@ func TestLostNextHopIsBlockedOnceForAllPrefixes(t *testing.T) {
 	})
 }
 
+func TestFailoverDoesNotWaitForTheReviewOfOtherBlocks(t *testing.T) {
+	withRouter(t, nil, func(r *router) {
+		r.learn(p, a, b)
+		r.with(func() { r.probeTime = time.Second })
+		r.forbid(0, "e3")
+		r.learn(prefix("10.8.0.0/16"), c)
+		r.after(1500 * time.Millisecond)
+		r.setUp("e1", false)
+		r.has(p, viaB)
+	})
+}
+
 func TestResolution(t *testing.T) {
 	withRouter(t, nil, func(r *router) {
 		far := func(nextHop string) bgp.Path { return bgp.Path{Neighbour: c.Neighbour, NextHop: address(nextHop)} }

@@ -17,6 +17,8 @@ import (
 	"github.com/osrg/gobgp/v3/pkg/log"
 	"github.com/osrg/gobgp/v3/pkg/server"
 	"google.golang.org/grpc"
+
+	"github.com/interlock-net/interlock/internal/textfile"
 )
 
 // Daemon is GoBGP running inside this process, and so in its network namespace.
@@ -30,9 +32,9 @@ type Daemon struct {
 // Its API is on a private socket, and also at api unless that is empty. Restarting tells neighbours that
 // have graceful restart that the routes of an earlier run are still installed.
 func Embed(ctx context.Context, file, api string, restarting bool, logger *slog.Logger) (d *Daemon, err error) {
-	settings, err := config.ReadConfigFile(file, "toml")
+	settings, err := readSettings(file)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %s", file, strings.Join(strings.Fields(err.Error()), " "))
+		return nil, err
 	}
 	if settings.Zebra.Config.Enabled {
 		return nil, fmt.Errorf("%s: zebra is enabled, and would install routes unchecked: turn it off", file)
@@ -53,6 +55,37 @@ func Embed(ctx context.Context, file, api string, restarting bool, logger *slog.
 		return nil, errors.Join(fmt.Errorf("%s: %w", file, err), d.Close())
 	}
 	return d, nil
+}
+
+// readSettings gives GoBGP, which reads only plain UTF-8 from a file, a private copy in that form.
+func readSettings(file string) (*oc.BgpConfigSet, error) {
+	text, err := textfile.Read(file)
+	if err != nil {
+		return nil, err
+	}
+	plain, err := os.CreateTemp("", "interlock-gobgp-*"+filepath.Ext(file))
+	if err != nil {
+		return nil, err
+	}
+	_, err = plain.Write(text)
+	if err = errors.Join(err, plain.Close()); err != nil {
+		return nil, errors.Join(err, os.Remove(plain.Name()))
+	}
+	settings, err := config.ReadConfigFile(plain.Name(), "toml")
+	if err != nil {
+		at := textfile.Pos{File: file}
+		if placed, ok := errors.AsType[placedError](err); ok {
+			at.Line, _ = placed.Position()
+		}
+		err = at.Errorf("%s", strings.Join(strings.Fields(err.Error()), " "))
+	}
+	return settings, errors.Join(err, os.Remove(plain.Name()))
+}
+
+// placedError is an error of the TOML parser.
+type placedError interface {
+	error
+	Position() (line, column int)
 }
 
 func (d *Daemon) configure(ctx context.Context, settings *oc.BgpConfigSet, restarting bool, relay *relay) (err error) {

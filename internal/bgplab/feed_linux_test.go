@@ -226,7 +226,7 @@ func TestEmbeddedGoBGP(t *testing.T) {
 		r.runAgent(r2, file)
 	}
 	for configuration, want := range map[string]string{
-		"[global.config\n": "r2.toml: While parsing config",
+		"[global.config\n": "r2.toml:1: While parsing config",
 		"[global.config]\nas = 1\nrouter-id = \"here\"\n":     "r2.toml: failed to set global config: invalid router-id",
 		r2.Configuration() + "[zebra.config]\nenabled = true": "r2.toml: zebra is enabled",
 	} {
@@ -235,7 +235,7 @@ func TestEmbeddedGoBGP(t *testing.T) {
 		r2.Stop(os.Kill)
 	}
 
-	run(r2.Configuration())
+	run("\ufeff" + r2.Configuration())
 	r.start()
 	r.announce(r1, bgplab.Origin{Prefix: p})
 	r.writes(r2, "route refused")
