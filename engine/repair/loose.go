@@ -10,10 +10,15 @@ import (
 )
 
 // Access lists can cut a class into more pieces than any table would hold. Its rules then match its destinations
-// alone, and are kept only if the other packets to those destinations end where they did.
+// alone, and are kept only if the other packets to those destinations end where they did. If they do not, other
+// edges are tried, and last of all exact rules.
+
+// maxDetours bounds how often loose rules are tried on other edges in one round.
+const maxDetours = 8
 
 // probe is a packet entering a device that a loose rule is about to change, and where it ends now.
 type probe struct {
+	plan   *plan
 	packet packet.Packet
 	device network.Node
 	in     network.Port
@@ -36,7 +41,7 @@ func (s *session) probes(plans []*plan) ([]probe, error) {
 				}
 				for _, c := range classes {
 					if !p.scope.Contains(c.Packet) {
-						probes = s.probe(probes, c.Packet, s.topology.Table(order.Table).Device, order.In)
+						probes = s.probe(probes, p, c.Packet, s.topology.Table(order.Table).Device, order.In)
 					}
 				}
 			}
@@ -45,7 +50,7 @@ func (s *session) probes(plans []*plan) ([]probe, error) {
 	return probes, nil
 }
 
-func (s *session) probe(probes []probe, p packet.Packet, device network.Node, ports []network.Port) []probe {
+func (s *session) probe(probes []probe, by *plan, p packet.Packet, device network.Node, ports []network.Port) []probe {
 	if len(ports) == 0 {
 		ports = append([]network.Port{network.NoPort}, s.topology.Node(device).Ports...)
 	}
@@ -54,7 +59,7 @@ func (s *session) probe(probes []probe, p packet.Packet, device network.Node, po
 	for _, in := range ports {
 		if start := g.Start(device, in); !slices.Contains(starts, start) {
 			if starts = append(starts, start); g.Cycle(start, nil) == nil {
-				probes = append(probes, probe{p, device, in, exits(g, start)})
+				probes = append(probes, probe{by, p, device, in, exits(g, start)})
 			}
 		}
 	}
@@ -74,16 +79,21 @@ func exits(g *flow.Graph, start *flow.Vertex) map[network.Port]bool {
 	return ports
 }
 
-// disturbed returns a packet whose fate the staged plans have changed, or nil.
-func (s *session) disturbed(probes []probe) packet.Packet {
+// disturbing returns vetoes on the staged plans that have changed the fate of other packets.
+func (s *session) disturbing(probes []probe) []veto {
+	var vetoes []veto
+	var last *plan
 	var g *flow.Graph
 	for i, p := range probes {
 		if i == 0 || !slices.Equal(p.packet, probes[i-1].packet) {
 			g = flow.NewGraph(s.verifier.After(), p.packet)
 		}
+		if p.plan == last {
+			continue
+		}
 		if start := g.Start(p.device, p.in); !maps.Equal(exits(g, start), p.ends) || g.Cycle(start, nil) != nil {
-			return p.packet
+			last, vetoes = p.plan, append(vetoes, veto{policy: noPolicy, packet: p.plan.scope.Packet, edges: p.plan.edges()})
 		}
 	}
-	return nil
+	return vetoes
 }

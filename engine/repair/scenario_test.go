@@ -3,6 +3,7 @@ package repair_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -198,5 +199,32 @@ func TestAShreddedClassGetsARouteIfThatHarmsNothing(t *testing.T) {
 		if r.Verdict != repair.Possible || r.Cost() != 1 || c.plain != (len(r.Changes) == 1) {
 			t.Errorf("%s: %v at cost %d in %d changes: %s", c.routes, r.Verdict, r.Cost(), len(r.Changes), r.Reason)
 		}
+	}
+}
+
+// Each rung of the ladder sends to both nodes of the next, so there are far too many paths to cut one by one.
+func TestWideECMPIsFunnelledToItsWaypoints(t *testing.T) {
+	links, routes := "h1-s s-a0 s-b0 a60-t b60-t t-hp", "s>a0,b0 a60>t b60>t t>hp"
+	for i := range 60 {
+		for _, side := range []string{"a", "b"} {
+			links += fmt.Sprintf(" %[1]s%[2]d-a%[3]d %[1]s%[2]d-b%[3]d", side, i, i+1)
+			routes += fmt.Sprintf(" %[1]s%[2]d>a%[3]d,b%[3]d", side, i, i+1)
+		}
+	}
+	l := newLab(t, links, routes, "{name: chain, from: h1, to: hp, via: [a10, b20, a40]}")
+	// The first repair found must be that good: the long search for a better one is cut off.
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	if r := repair.New(l.Verifier, repair.Options{Progress: func(int, int) { cancel() }}).All(ctx); r.Verdict != repair.Possible || r.Cost() != 6 {
+		t.Errorf("%v at cost %d, want two edges for each waypoint: %s", r.Verdict, r.Cost(), r.Reason)
+	}
+}
+
+func TestDisjointPathsThatCannotMeetTheirConditionsNeedNoSolver(t *testing.T) {
+	const pods = "h1-t1 hp-t3 t1-a1 t1-a2 t2-a1 t2-a2 t3-a3 t3-a4 t4-a3 t4-a4 a1-c1 a2-c1 a3-c1 a4-c1 a1-c2 a2-c2 a3-c2 a4-c2 c1-fw"
+	for _, conditions := range []string{"via: [c2, a4], max-hops: 5", "via: [fw]"} {
+		l := newLab(t, pods, "t1>a1 a1>c1 c1>a3 a3>t3 t3>hp", noLoops,
+			"{name: web, from: h1, to: hp, "+conditions+"}", "{name: two, from: h1, to: hp, paths: 2}")
+		l.expect(repair.New(l.Verifier, repair.Options{}).All(t.Context()), "impossible web two")
 	}
 }

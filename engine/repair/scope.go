@@ -59,7 +59,7 @@ func (s *session) troubled() ([]scope, error) {
 func (s *session) destinations() []netip.Prefix {
 	var all, outermost []netip.Prefix
 	for _, f := range s.findings {
-		if all = append(all, f.Destinations...); len(f.Destinations) == 0 || f.Packet.Family() == packet.NotIP {
+		if all = append(all, f.Destinations...); len(f.Destinations) == 0 || f.Packet.Family() == packet.NotIP || slices.ContainsFunc(f.Destinations, wholeFamily) {
 			return nil
 		}
 	}
@@ -71,6 +71,9 @@ func (s *session) destinations() []netip.Prefix {
 	}
 	return outermost
 }
+
+// wholeFamily reports whether p is every address. Packets that are not IP often share the fate of such a family.
+func wholeFamily(p netip.Prefix) bool { return p.Bits() == 0 }
 
 // meets reports whether p overlaps any of some disjoint prefixes, which are in order.
 func meets(sorted []netip.Prefix, p netip.Prefix) bool {

@@ -34,6 +34,8 @@ type session struct {
 	salvaging bool
 	// exact forbids loose rules.
 	exact bool
+	// detours counts the attempts of the current round in which loose rules affected other packets.
+	detours int
 }
 
 func (r *Repairer) run(ctx context.Context, staged bool) Result {
@@ -135,6 +137,17 @@ func (s *session) tolerates(index int) bool {
 
 // round repairs the classes of the findings, and stages the repair. It returns what the verifier then says.
 func (s *session) round() (Result, verify.Report) {
+	s.detours = 0
+	result, report := s.attempts()
+	if result.Verdict != Possible && s.detours > 0 {
+		s.exact, s.vetoes = true, nil
+		return s.attempts()
+	}
+	return result, report
+}
+
+// attempts tries repairs until the verifier accepts one.
+func (s *session) attempts() (Result, verify.Report) {
 	scopes, err := s.troubled()
 	if err != nil {
 		return Result{Reason: err.Error()}, verify.Report{}
@@ -166,20 +179,24 @@ func (s *session) round() (Result, verify.Report) {
 		if err := s.verifier.Apply(result.Changes...); err != nil {
 			return Result{Reason: fmt.Sprintf("the repair cannot be staged: %v", err)}, verify.Report{}
 		}
-		if s.disturbed(probes) != nil {
-			s.verifier.UndoTo(mark)
-			s.exact = true
-			return s.round()
+		var report verify.Report
+		vetoes := s.disturbing(probes)
+		if len(vetoes) > 0 {
+			s.vetoes = append(s.vetoes, vetoes...)
+			s.detours++
+		} else {
+			report = s.withoutTolerated(s.judge())
+			vetoes = s.learn(report.Violations, whole.plans, plans)
 		}
-		report := s.withoutTolerated(s.judge())
-		vetoes := s.learn(report.Violations, whole.plans, plans)
 		if len(vetoes) == 0 {
 			if len(result.Changes) == 0 {
 				return Result{Reason: "no repair is known for " + s.verifier.Summary(s.findings[0])}, report
 			}
 			return result, report
 		}
-		s.verifier.UndoTo(mark)
+		if s.verifier.UndoTo(mark); s.detours > maxDetours && !s.exact {
+			break
+		}
 		for i, sc := range scopes {
 			if slices.ContainsFunc(vetoes, func(v veto) bool { return sc.Contains(v.packet) }) {
 				outcomes[i] = nil

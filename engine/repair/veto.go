@@ -20,6 +20,9 @@ type veto struct {
 	edges []Edge
 }
 
+// noPolicy marks a veto that protects the packets of other classes.
+const noPolicy = -1
+
 // pathKinds are the findings that their witness alone is enough for.
 var pathKinds = []verify.Kind{verify.Loop, verify.BlackHole, verify.Leak, verify.Bypass, verify.TooLong, verify.WrongPath, verify.Temporal}
 

@@ -9,13 +9,15 @@ import (
 
 // greedy mends each fault of c in turn with the graph algorithm that is exact for it alone, and reports whether
 // none is left. No edge is flipped twice, so it ends.
-func (s *solver) greedy(c model.Config) bool {
+func (s *solver) greedy(c model.Config) bool { return s.mendAll(c, s.mend) }
+
+func (s *solver) mendAll(c model.Config, mend func(model.Config, *model.Fault) bool) bool {
 	for s.ctx.Err() == nil {
 		fault := s.Fault(c)
 		if fault == nil {
 			return true
 		}
-		if !s.mend(c, fault) {
+		if !mend(c, fault) {
 			break
 		}
 	}

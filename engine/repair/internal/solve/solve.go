@@ -74,7 +74,8 @@ func newSolver(ctx context.Context, p *model.Problem, o Options) *solver {
 
 // Hopeless reports whether the lower bounds alone show that there is no repair.
 func Hopeless(ctx context.Context, p *model.Problem) bool {
-	return newSolver(ctx, p, Options{}).bound(p.Start, infinite) == infinite
+	s := newSolver(ctx, p, Options{})
+	return s.bound(p.Start, infinite) == infinite || s.confinedBound(p.Start) == infinite
 }
 
 // Stranded returns those of a goal's failing sources for which it is [Hopeless] even alone.
@@ -139,12 +140,15 @@ func (s *solver) byGraphs() {
 	if c := s.Start.Clone(); s.greedy(c) {
 		s.offer(c.On)
 	}
-	if s.settled() {
+	if s.byFunnels(); s.settled() {
 		return
 	}
 	if s.lower = max(s.lower, s.bound(s.Start, s.upper)); s.On != nil && !s.settled() {
 		s.trim(s.On)
 		s.offer(s.On)
+	}
+	if !s.settled() {
+		s.lower = max(s.lower, s.confinedBound(s.Start))
 	}
 	if s.settled() {
 		return
