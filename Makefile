@@ -6,6 +6,8 @@ BENCH ?= .
 
 # The race detector needs cgo and a C compiler.
 RACE ?= $(shell test "$$($(GO) env CGO_ENABLED)" = 1 && command -v $$($(GO) env CC) >/dev/null && echo -race)
+# These spend their time reading large data sets, which the detector makes ten times slower.
+UNRACED ?= /(cli|plugins/format.*)$$
 MODULES = $(dir $(shell find . -name go.mod -not -path '*/testdata/*'))
 
 # Tests run in their own folders, so a relative path would not do.
@@ -26,7 +28,11 @@ demo: build
 	bin/interlock demo
 
 test:
-	$(GO) run ./internal/runtests $(RACE) -timeout 15m $(PACKAGES) $(TESTFLAGS)
+	@status=0; all=$$($(GO) list $(PACKAGES)) || exit; \
+	run() { flag=$$1; shift; test $$# = 0 || $(GO) run ./internal/runtests $$flag -timeout 15m "$$@" $(TESTFLAGS) || status=1; }; \
+	run '$(RACE)' $$(echo "$$all" | grep -Ev '$(UNRACED)'); \
+	run '' $$(echo "$$all" | grep -E '$(UNRACED)'); \
+	exit $$status
 
 # One package at a time, so that they do not disturb each other.
 bench:
