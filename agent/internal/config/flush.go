@@ -65,7 +65,7 @@ func (r *reader) markerKey(n *yamlfile.Node) ([]byte, error) {
 	}
 	key, err := textfile.Read(r.path(name))
 	if err != nil {
-		return nil, n.Pos.Wrap(err)
+		return nil, n.Wrap(err)
 	}
 	if key = bytes.TrimSpace(key); len(key) < ebpf.MinKeySize {
 		return nil, n.Errorf("the key in %s has %d bytes, and needs %d", name, len(key), ebpf.MinKeySize).
