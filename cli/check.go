@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -125,7 +126,7 @@ func (c *checked) print(cmd *cobra.Command, limit uint) {
 	for _, p := range c.Policies() {
 		names[verdicts[p.Name]] = append(names[verdicts[p.Name]], p.Name)
 	}
-	printf(cmd, "%s: %s\n", c.verdict().String(), someOf(names[c.verdict()]))
+	printf(cmd, "%s: %s\n", c.verdict().String(), cmp.Or(someOf(names[c.verdict()]), "the file has no policy"))
 	if c.verdict() == verify.Violated && len(names[verify.Undecided]) > 0 {
 		printf(cmd, "undecided: %s\n", someOf(names[verify.Undecided]))
 	}
